@@ -1,0 +1,1 @@
+"""Chance-constrained AC optimal power flow for pandapower."""

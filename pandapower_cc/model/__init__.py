@@ -1,0 +1,1 @@
+"""The problem as frozen dataclasses of per-unit arrays."""

@@ -1,0 +1,1 @@
+"""pandapower tables in and out."""

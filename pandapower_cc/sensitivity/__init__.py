@@ -1,0 +1,1 @@
+"""How forecast errors move the grid: the Jacobian and the variances."""

@@ -1,0 +1,1 @@
+"""One OPF solve: these bounds, from this start."""
