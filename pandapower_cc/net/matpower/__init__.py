@@ -1,0 +1,77 @@
+"""MATPOWER case files as pandapower nets.
+
+`text` cuts a file into statements, `script` and `expression` work out the fields of `mpc`, `case`
+checks them, and the other modules each fill some of the net's tables.
+"""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import pandapower as pp
+from pandapower.auxiliary import pandapowerNet
+
+from pandapower_cc.errors import InputError
+from pandapower_cc.net.matpower.branches import add_branches
+from pandapower_cc.net.matpower.buses import add_buses, add_loads, add_shunts
+from pandapower_cc.net.matpower.case import Case, make_case
+from pandapower_cc.net.matpower.costs import add_costs
+from pandapower_cc.net.matpower.dclines import add_dclines
+from pandapower_cc.net.matpower.script import read_fields
+from pandapower_cc.net.matpower.text import read_text
+from pandapower_cc.net.matpower.units import add_units
+from pandapower_cc.net.matpower.voltages import settle_pq_bus_voltages
+
+__all__ = ["from_matpower"]
+
+
+def from_matpower(path: str | os.PathLike[str]) -> pandapowerNet:
+    """Read a MATPOWER case file as a net with the same power flow and the same OPF.
+
+    Unlike pandapower's `from_mpc`, it keeps the side of each tap, the free reference voltage,
+    statuses, angle-difference limits and cost offsets, and applies the unit conversions at the
+    end of MATPOWER's distribution cases. No text of the file is executed.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A case in MATPOWER's version 2 text format (``.m``), of at most 64 MB.
+
+    Returns
+    -------
+    pandapowerNet
+        A bus's index is its number in the file minus one. The column ``matpower_row`` of branches
+        and units is their row in the file, counted from 1.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or holds data or code that would change the OPF and that the
+        net cannot carry.
+
+    Examples
+    --------
+    >>> net = from_matpower("case118.m")  # doctest: +SKIP
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a MATPOWER case file, not be a {type(path).__name__}")
+    file = Path(os.path.expanduser(path))
+    try:
+        return _build_net(make_case(read_fields(read_text(file))), file.stem)
+    except InputError as error:
+        raise InputError(
+            replace(fault, table=f"{file}: {fault.table}" if fault.table else str(file))
+            for fault in error.faults
+        ) from None
+
+
+def _build_net(case: Case, name: str) -> pandapowerNet:
+    net = pp.create_empty_network(name=name, sn_mva=case.base_mva)
+    add_buses(net, case)
+    add_loads(net, case)
+    add_shunts(net, case)
+    add_branches(net, case)
+    add_costs(net, case, add_units(net, case))
+    add_dclines(net, case)
+    settle_pq_bus_voltages(net, case)
+    return net
