@@ -163,6 +163,19 @@ def test_units_that_share_a_bus_or_stand_on_a_pq_bus(write):
     assert net.gen.in_service.tolist() == [True, True, False, True]
 
 
+def test_a_branch_without_reactance(write):
+    path = write(case_text(branch=[*BRANCH, "1 2 0.1 0 0 0 0 0 0 0 1 0 0"]))
+    assert_is_matpowers_power_flow(solved(from_matpower(path)), CaseFrames(str(path)))
+
+
+def test_a_hard_case_solves_from_the_files_voltages():
+    path = MATPOWER / "case1888rte.m"
+    net = from_matpower(path)
+    start = {"init_vm_pu": net.bus.matpower_vm_pu, "init_va_degree": net.bus.matpower_va_degree}
+    pp.runpp(net, numba=False, **start)
+    assert_is_matpowers_power_flow(net, CaseFrames(str(path)))
+
+
 def test_case33bw_is_converted_from_ohm_and_kw():
     net = solved(from_matpower(MATPOWER / "case33bw.m"))
     assert net.load.p_mw.sum() == pytest.approx(3.715)
@@ -350,9 +363,16 @@ SAVED_AS = {
 }
 
 
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    path = tmp_path_factory.mktemp("clean") / "tiny.m"
+    path.write_text(CLEAN)
+    return from_matpower(path)
+
+
 @pytest.mark.parametrize("form", SAVED_AS)
-def test_a_file_reads_the_same_however_it_was_saved(write, form):
-    net, clean = from_matpower(str(write(SAVED_AS[form], "TINY.M"))), from_matpower(write(CLEAN))
+def test_a_file_reads_the_same_however_it_was_saved(write, clean, form):
+    net = from_matpower(str(write(SAVED_AS[form], "TINY.M")))
     for table in ("bus", "load", "shunt", "ext_grid", "gen", "line", "trafo", "poly_cost"):
         pd.testing.assert_frame_equal(net[table], clean[table])
 
@@ -394,7 +414,7 @@ REFUSED_CODE = {
     "mpc.branch(2, 11) = 0;": "BUS_I = 3: .* no path to a unit",
     "mpc.gen(:, 8) = 0;": "no unit of mpc.gen is in service",
     "mpc.bus(3, 2) = 3; mpc.gen(1, 8) = 0;": "several reference buses",
-    "mpc.gen(2, [9 10]) = [0 -10];": "constant power factor",
+    "mpc.gen(2, [4 9 10]) = [0 0 -10];": "constant power factor",
     "mpc.A = sparse(1, 10);": "mpc.A: user constraints",
     "mpc.N = [1 0];": "mpc.N: user costs",
     "mpc.reserves.zones = [1 1];": "mpc.reserves: reserves",
@@ -433,6 +453,10 @@ def test_refused_code_and_values(read, code, cause):
 def test_refused_tables(read, tables, cause):
     with pytest.raises(InputError, match=cause):
         read(**tables)
+
+
+def test_a_consuming_unit_with_q_on_both_sides_is_a_plain_gen(read):
+    assert read("mpc.gen(2, [9 10]) = [0 -10];").gen.min_p_mw[0] == -10
 
 
 def test_a_capability_curve_outside_the_limits_is_harmless(read):

@@ -74,4 +74,7 @@ def _build_net(case: Case, name: str) -> pandapowerNet:
     add_costs(net, case, add_units(net, case))
     add_dclines(net, case)
     settle_pq_bus_voltages(net, case)
+    if (case.branch.in_service & (case.branch.BR_X == 0)).any():
+        # runpp would start from a DC power flow, which divides by x.
+        pp.set_user_pf_options(net, init="flat")
     return net

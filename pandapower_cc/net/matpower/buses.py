@@ -19,6 +19,8 @@ def add_buses(net: pandapowerNet, case: Case) -> None:
         zone=bus.ZONE.to_numpy(),
         in_service=bus.in_service.to_numpy(),
         matpower_number=bus.BUS_I.to_numpy(np.int64),
+        matpower_vm_pu=bus.VM.to_numpy(),
+        matpower_va_degree=bus.VA.to_numpy(),
     )
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = limit(bus.VMIN), limit(bus.VMAX)
 

@@ -101,7 +101,8 @@ def _unknown_buses(name: str, table: pd.DataFrame, bus: pd.DataFrame) -> Iterato
 
 
 def _unit_faults(gen: pd.DataFrame) -> Iterator[Fault]:
-    is_load = (gen.PMIN < 0) & (gen.PMAX == 0) & ((gen.QMIN != 0) | (gen.QMAX != 0))
+    # MATPOWER ties Q to P where just one Q limit is zero. PGLib has plain units with neither.
+    is_load = (gen.PMIN < 0) & (gen.PMAX == 0) & ((gen.QMIN == 0) != (gen.QMAX == 0))
     problem = "a dispatchable load's constant power factor is not supported"
     yield from flag("gen", gen, "PMIN", is_load, problem)
     problem = "a PQ capability curve that cuts the unit's P and Q limits is not supported"
