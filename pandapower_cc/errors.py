@@ -43,6 +43,10 @@ class InputError(ValueError):
         return "\n".join([f"{len(self.faults)} faults in the input:", *lines])
 
 
+class UnknownKeyword(InputError, TypeError):
+    """Bad input, and also what Python raises for a keyword that a function does not take."""
+
+
 class CCOPFNotConverged(OPFNotConverged):
     """No dispatch was found. `limits` is a table of the limits to blame, where they are known."""
 

@@ -5,16 +5,18 @@ checks them, and the other modules each fill some of the net's tables.
 """
 
 import os
-from dataclasses import replace
+import re
 from pathlib import Path
 
 import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 
 from pandapower_cc.errors import InputError
+from pandapower_cc.net.decoding import naming
 from pandapower_cc.net.matpower.branches import add_branches
 from pandapower_cc.net.matpower.buses import add_buses, add_loads, add_shunts
 from pandapower_cc.net.matpower.case import Case, make_case
+from pandapower_cc.net.matpower.checks import dispatchable_load_faults, refuse
 from pandapower_cc.net.matpower.costs import add_costs
 from pandapower_cc.net.matpower.dclines import add_dclines
 from pandapower_cc.net.matpower.script import read_fields
@@ -23,6 +25,9 @@ from pandapower_cc.net.matpower.units import add_units
 from pandapower_cc.net.matpower.voltages import settle_pq_bus_voltages
 
 __all__ = ["from_matpower"]
+
+# PGLib states its own model, in which no unit's Q is tied to its P.
+_PGLIB = re.compile(r"^\s*function\s+mpc\s*=\s*pglib_opf_", re.MULTILINE)
 
 
 def from_matpower(path: str | os.PathLike[str]) -> pandapowerNet:
@@ -56,13 +61,12 @@ def from_matpower(path: str | os.PathLike[str]) -> pandapowerNet:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a MATPOWER case file, not be a {type(path).__name__}")
     file = Path(os.path.expanduser(path))
-    try:
-        return _build_net(make_case(read_fields(read_text(file))), file.stem)
-    except InputError as error:
-        raise InputError(
-            replace(fault, table=f"{file}: {fault.table}" if fault.table else str(file))
-            for fault in error.faults
-        ) from None
+    with naming(file):
+        text = read_text(file)
+        case = make_case(read_fields(text))
+        if not _PGLIB.search(text):
+            refuse(dispatchable_load_faults(case.gen))
+        return _build_net(case, file.stem)
 
 
 def _build_net(case: Case, name: str) -> pandapowerNet:

@@ -100,11 +100,14 @@ def _unknown_buses(name: str, table: pd.DataFrame, bus: pd.DataFrame) -> Iterato
         yield from flag(name, table, column, ~table[column].isin(bus.BUS_I), "no such bus")
 
 
-def _unit_faults(gen: pd.DataFrame) -> Iterator[Fault]:
-    # MATPOWER ties Q to P where just one Q limit is zero. PGLib has plain units with neither.
+def dispatchable_load_faults(gen: pd.DataFrame) -> Iterator[Fault]:
+    """MATPOWER ties the Q of a consuming unit to its P where just one Q limit is zero."""
     is_load = (gen.PMIN < 0) & (gen.PMAX == 0) & ((gen.QMIN == 0) != (gen.QMAX == 0))
     problem = "a dispatchable load's constant power factor is not supported"
-    yield from flag("gen", gen, "PMIN", is_load, problem)
+    yield from flag("gen", gen, "PMIN", is_load & (gen.GEN_STATUS > 0), problem)
+
+
+def _unit_faults(gen: pd.DataFrame) -> Iterator[Fault]:
     problem = "a PQ capability curve that cuts the unit's P and Q limits is not supported"
     yield from flag("gen", gen, "PC2", _has_capability_curve(gen), problem)
 

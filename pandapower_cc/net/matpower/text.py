@@ -1,23 +1,18 @@
 """From a file's bytes to MATLAB statements without comments."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from pandapower_cc.errors import Fault, InputError
+from pandapower_cc.net.decoding import decode, read_bytes
 
 MAX_FILE_MB = 64
 
 # Stands for a continued line: white space to the parser, but still a line to count.
 _CONTINUED = "\v"
 _BLANKS = ("\v", "\f", "\x1a", "\xa0", "\u202f", "\u200b", "\ufeff")
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 _BLOCK_MARK = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
 # A quote straight after a value is a transpose, not the start of a string.
 _NOT_CODE = re.compile(
@@ -48,36 +43,12 @@ class Statement:
 
 def read_text(file: Path) -> str:
     """The file's text, with plain line ends and blanks."""
-    text = _decode(_read_bytes(file))
+    text = decode(read_bytes(file, MAX_FILE_MB))
     if "\0" in text or text.startswith("MATLAB "):
         raise InputError("not a text file; MATPOWER's savecase writes a .mat case as a .m file")
     for blank in _BLANKS:
         text = text.replace(blank, " ")
     return text.replace("\r\n", "\n").replace("\r", "\n") + "\n"
-
-
-def _read_bytes(file: Path) -> bytes:
-    try:
-        if not file.is_file():
-            raise InputError("not a file" if file.exists() else "no such file")
-        if file.stat().st_size > MAX_FILE_MB * 10**6:
-            raise InputError(f"larger than the limit of {MAX_FILE_MB} MB")
-        return file.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
-
-
-def _decode(data: bytes) -> str:
-    for encoding, marks in _MARKS.items():
-        if data.startswith(marks):
-            return data.decode(encoding, errors="replace")
-    if data[:2].count(0) == 1:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Code is ASCII, so a wrong code page can only garble comments and names.
-        return data.decode("cp1252", errors="replace")
 
 
 def split_statements(text: str) -> Iterator[Statement]:

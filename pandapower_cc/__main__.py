@@ -1,0 +1,118 @@
+"""The command line: `python -m pandapower_cc GRID`, or `pandapower-cc GRID`."""
+
+import argparse
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pandapower import pandapowerNet
+
+import pandapower_cc as cc
+from pandapower_cc.net.files import check_target, load_net, save_net
+
+NO_SOLUTION, BAD_INPUT, NO_BACKEND, INTERRUPTED = 1, 2, 3, 130
+
+_EPILOG = """exit codes: 0 solved, also with a shortfall; 1 no solution, or a shortfall under
+--on-shortfall raise; 2 bad input; 3 the chosen backend cannot run; 130 interrupted"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(arguments))
+    logging.basicConfig(format="note: %(message)s")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", cc.ShortfallWarning)
+            warnings.showwarning = _show_warning
+            _run(**options)
+    except cc.InputError as error:
+        return _fail(error, BAD_INPUT)
+    except cc.CCOPFNotConverged as error:
+        return _fail(error, NO_SOLUTION)
+    except cc.BackendUnavailable as error:
+        return _fail(error, NO_BACKEND)
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    return 0
+
+
+def _run(grid: str, out: Path | None, top: int, paper: bool, **keywords: Any) -> None:
+    if out is not None:
+        check_target(out)
+    net = load_net(grid)
+    cc.runcc_opf(net, **(cc.paper_settings(net) if paper else {}) | keywords)
+    print(_summary(net, top))
+    if out is not None:
+        save_net(net, out)
+
+
+def _summary(net: pandapowerNet, top: int) -> str:
+    summary = net.res_cc_summary.iloc[0]
+    premium = summary.cost - summary.deterministic_cost
+    share = (
+        f" ({premium / abs(summary.deterministic_cost):.4%})" if summary.deterministic_cost else ""
+    )
+    lines = [
+        f"cost                {summary.cost:.8g}",
+        f"deterministic cost  {summary.deterministic_cost:.8g}",
+        f"premium             {premium:.6g}{share}",
+        f"guarantee           {'met' if summary.guarantee_met else 'NOT met'}",
+        f"OPF solves          {summary.iterations} ({summary.backend}, {summary.seconds:.1f} s)",
+    ]
+    riskiest = net.res_cc_risk.head(max(top, 0)).drop(columns="shortfall")
+    if len(riskiest):
+        lines += [
+            "",
+            "riskiest limits",
+            riskiest.to_string(index=False, float_format="{:.5g}".format),
+        ]
+    return "\n".join(lines)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "pandapower-cc",
+        description="Find the cheapest dispatch whose limits hold with probability 1 - epsilon.",
+        epilog=_EPILOG,
+        argument_default=argparse.SUPPRESS,
+    )
+    add = parser.add_argument
+    add("grid", metavar="GRID", help="a name in pandapower.networks, or a .json, .xlsx or .m file")
+    add("--epsilon", type=_by_kind, help="violation probability: 0.05, or by kind: vm=0.01,q=0.1")
+    add("--std-percent", type=float, help="error of loads and sgens that have none of their own")
+    add("--participation", help="who balances: slack_weight (default) or capacity")
+    add("--opf-flow-lim", help="I limits current (default), S apparent power")
+    add("--backend", help="auto (default) or ipopt")
+    add("--on-shortfall", help="warn (default) or raise")
+    add("--max-iteration", type=int, help="the most OPF solves (default 50)")
+    add("--tolerance", type=_by_kind, help="the largest change of a margin at which to stop")
+    add("--paper", action="store_true", default=False, help="start from the paper's settings")
+    add("--top", type=int, default=10, help="how many limits to list (default 10)")
+    add("--out", type=Path, default=None, help="save the solved net as .json, .xlsx or .p")
+    add("--version", action="version", version=cc.__version__)
+    return parser
+
+
+def _by_kind(text: str) -> float | dict[str, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        pairs = (pair.split("=") for pair in text.split(","))
+        return {kind.strip(): float(value) for kind, value in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 0.05 or vm=0.01,q=0.1") from None
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _fail(error: object, code: int) -> int:
+    print(f"error: {error}", file=sys.stderr)
+    return code
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,82 @@
+"""Algorithm 1: solve the OPF, recompute the margins λ, and stop when they stand still."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.method.tightening import Tightener, uncrossed
+from pandapower_cc.model.arrays import Floats, Mask, max_by
+from pandapower_cc.model.limits import KINDS
+from pandapower_cc.model.problem import Problem
+from pandapower_cc.model.settings import Settings
+
+_STILL_WITHIN = 0.002
+"""By default a margin stands still once it moves by less than this many standard deviations."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One OPF solve."""
+
+    cost: float
+    change: Floats
+    """The largest change of λ by kind, in the units of the result tables."""
+    solver_iterations: int | None
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    risk: Risk
+    margins: Floats
+    """λ at the final point, as far as that point keeps it."""
+    steps: list[Step]
+
+
+def iterate(
+    problem: Problem, opf_solver: Tightener, settings: Settings, report: Callable[[Step], None]
+) -> Outcome:
+    """Run Algorithm 1 from λ = 0. Raises `NoDispatch`."""
+    opf, steps = problem.opf, []
+    margins, risk = np.zeros(len(opf.limits)), None
+    for _ in range(settings.max_iteration):
+        started = perf_counter()
+        solution = opf_solver.solve(margins, risk)
+        risk = Risk(problem, solution.point)
+        wanted = uncrossed(opf, risk.margins * np.where(opf.limits.is_flow, settings.gamma_g, 1.0))
+        change = np.abs((wanted - margins) * opf.limits.scale)
+        by_kind = max_by(opf.limits.kind, change, len(KINDS)).clip(0.0)
+        cost = opf.costs.total(solution.point.powers)
+        steps.append(Step(cost, by_kind, solution.iterations, perf_counter() - started))
+        report(steps[-1])
+        moving = _moving(risk, margins, wanted, settings)
+        if not moving.any():
+            return Outcome(risk, _kept(risk, wanted), steps)
+        margins = wanted
+    raise NoDispatch(
+        f"the margins still move after max_iteration={settings.max_iteration} OPF solves",
+        "change",
+        np.where(moving, change / np.abs(opf.limits.scale), 0.0),
+    )
+
+
+def _moving(risk: Risk, margins: Floats, wanted: Floats, settings: Settings) -> Mask:
+    """The rows that fail the stop rule, line 5 of Algorithm 1.
+
+    A given tolerance applies to every margin of its kind, as in the paper. Without one, a row
+    counts only if its room lies between the old margin and the new. Any other row is slack
+    under both or given up under both, so a further solve would return the same point.
+    """
+    change, still = np.abs(wanted - margins), risk.allowance(_STILL_WITHIN)
+    tolerance = np.array(settings.tolerance_by_kind)[risk.limits.kind] / np.abs(risk.limits.scale)
+    between = np.abs(risk.room - (wanted + margins) / 2) <= change / 2 + still
+    return np.where(np.isnan(tolerance), between & (change > still), change > tolerance)
+
+
+def _kept(risk: Risk, wanted: Floats) -> Floats:
+    nearest = np.where(risk.limits.is_flow, -risk.limits.max_in_cell(-risk.room), risk.room)
+    return np.minimum(wanted, np.maximum(nearest, 0.0))

@@ -1,0 +1,125 @@
+"""Where the first OPF solve starts."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
+
+from pandapower_cc.model.arrays import Floats, Mask, share_by, stack_parts, sum_by
+from pandapower_cc.model.problem import Opf, Point
+from pandapower_cc.sensitivity.jacobian import Linearisation, SingularJacobian
+
+_NEWTON_STEPS = 7
+_CLOSE_ENOUGH = 1e-2
+"""The power mismatch, in p.u., at which a power flow is good enough to start from."""
+
+
+def starts(opf: Opf) -> Iterator[Point]:
+    """Starts in the order to try them: the net's own operating point, then plainer ones."""
+    unloaded = _unloaded_angles(opf)
+    scheduled = _scheduled(opf, unloaded)
+    operating = _power_flow(opf, scheduled)
+    if operating is not None:
+        yield operating
+    middle = _middle(opf, replace(scheduled, vm=np.ones(opf.grid.n_bus)))
+    yield replace(middle, va=unloaded)
+    yield scheduled
+
+
+def _scheduled(opf: Opf, unloaded: Floats) -> Point:
+    """The units' set points, moved until they cover the demand, with DC power flow angles."""
+    grid, units, bounds = opf.grid, opf.units, opf.own_bounds
+    vm = np.ones(grid.n_bus)
+    vm[units.bus[units.q_share > 0]] = units.vm_set_point[units.q_share > 0]
+    variables = np.concatenate([unloaded, vm, stack_parts(units.set_point)])
+    size = len(variables)
+    point = opf.point(np.clip(variables, bounds.lower[:size], bounds.upper[:size]))
+    p = _covering_demand(opf, point.p)
+    surplus = sum_by(units.bus, p, grid.n_bus) - grid.demand.real - grid.shunt.real
+    return replace(point, p=p, va=_dc_angles(opf, unloaded, surplus))
+
+
+def _middle(opf: Opf, point: Point) -> Point:
+    """`point` with every variable that has two bounds halfway between them."""
+    variables, bounds = point.variables, opf.own_bounds
+    both = np.flatnonzero(np.isfinite(bounds.width[: len(variables)]))
+    variables[both] = (bounds.lower[both] + bounds.upper[both]) / 2
+    return opf.point(variables)
+
+
+def _covering_demand(opf: Opf, p: Floats) -> Floats:
+    """`p` with each island's imbalance spread over its units' headroom."""
+    grid, at = opf.grid, opf.layout.p
+    island, n_island = grid.island[opf.units.bus], len(grid.reference)
+    demand = sum_by(grid.island, grid.demand.real, n_island)
+    missing = (demand - sum_by(island, p, n_island))[island]
+    headroom = np.where(missing > 0, opf.own_bounds.upper[at] - p, p - opf.own_bounds.lower[at])
+    return p + missing * share_by(island, np.minimum(headroom, 1e6), n_island)
+
+
+def _fixed_angles(opf: Opf) -> Mask:
+    return opf.own_bounds.width[opf.layout.va] == 0
+
+
+def _unloaded_angles(opf: Opf) -> Floats:
+    """The angles that phase shifts alone give, along a spanning tree from the references."""
+    grid, n = opf.grid, opf.grid.n_bus
+    roots = np.flatnonzero(_fixed_angles(opf))
+    near = np.concatenate([grid.near, np.full(len(roots), n)])
+    far = np.concatenate([grid.far, roots])
+    step = np.concatenate([-grid.shift, grid.shift, opf.own_bounds.lower[roots]])
+    graph = sparse.csr_array((np.ones(len(near)), (near, far)), shape=(n + 1, n + 1))
+    parent = breadth_first_order(graph, n)[1]
+    parent[n] = n
+    angles = np.zeros(n + 1)
+    on_tree = parent[far] == near
+    angles[far[on_tree]] = step[on_tree]
+    angles[roots] = opf.own_bounds.lower[roots]
+    while (parent != n).any():  # each pass doubles the length of path summed
+        angles, parent = angles + angles[parent], parent[parent]
+    angles = _wrapped(angles[:n])
+    angles[roots] = opf.own_bounds.lower[roots]
+    return angles
+
+
+def _wrapped(angle: Floats) -> Floats:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def _dc_angles(opf: Opf, unloaded: Floats, surplus: Floats) -> Floats:
+    grid = opf.grid
+    strength = np.abs(grid.y_mutual) * np.where(grid.y_self.imag > 0, -1, 1)
+    across = _wrapped(unloaded[grid.near] - unloaded[grid.far] - np.r_[grid.shift, -grid.shift])
+    left = surplus - sum_by(grid.near, strength * across, grid.n_bus)
+    entries = (np.tile(grid.near, 2), np.concatenate([grid.near, grid.far]))
+    matrix = sparse.csc_array((np.r_[strength, -strength], entries), shape=(grid.n_bus,) * 2)
+    free = np.flatnonzero(~_fixed_angles(opf))
+    angles = unloaded.copy()
+    try:
+        angles[free] += splu(matrix[free][:, free]).solve(left[free])
+    except RuntimeError:  # series capacitors can cancel the reactance of a path
+        return unloaded
+    return angles
+
+
+def _power_flow(opf: Opf, point: Point) -> Point | None:
+    """Newton's method from `point`, with all units sharing the losses. None if it diverges."""
+    island = opf.grid.island[opf.units.bus]
+    capacity = np.minimum(opf.own_bounds.width[opf.layout.p], 1e6) * ~opf.units.netted
+    shared = share_by(island, capacity, len(opf.grid.reference))
+    opf = replace(opf, units=replace(opf.units, participation=shared))
+    for _ in range(_NEWTON_STEPS):
+        mismatch = stack_parts(opf.mismatch(point))
+        if np.abs(mismatch).max() < _CLOSE_ENOUGH:
+            return point
+        try:
+            linear = Linearisation(opf, point)
+        except SingularJacobian:
+            return None
+        point = opf.point(point.variables - linear.variables @ linear.solve(mismatch))
+        if not np.all((point.vm > 0.5) & (point.vm < 1.5)):
+            return None
+    return None

@@ -1,0 +1,37 @@
+"""Array types and the few array idioms that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# NumPy's stubs lose the dtype in most arithmetic, so these three only tell the reader.
+Floats = NDArray[Any]
+Complexes = NDArray[Any]
+Ints = NDArray[Any]
+Mask = NDArray[np.bool_]
+
+
+def sum_by(group: Ints, values: NDArray[Any], size: int) -> NDArray[Any]:
+    """The sum of real or complex `values` in each of `size` groups."""
+    if np.iscomplexobj(values):
+        return sum_by(group, values.real, size) + 1j * sum_by(group, values.imag, size)
+    return np.bincount(group, values, size).astype(float, copy=False)
+
+
+def max_by(group: Ints, values: Floats, size: int) -> Floats:
+    """The largest of `values` in each of `size` groups; -inf in an empty one."""
+    largest = np.full(size, -np.inf)
+    np.maximum.at(largest, group, values)
+    return largest
+
+
+def share_by(group: Ints, weights: Floats, size: int) -> Floats:
+    """Each weight as a fraction of its group's total; 0 where that total is 0."""
+    total = sum_by(group, weights, size)[group]
+    return np.divide(weights, total, out=np.zeros(len(weights)), where=total > 0)
+
+
+def stack_parts(values: Complexes) -> Floats:
+    """Real parts, then imaginary parts: the order of the P and Q equations."""
+    return np.concatenate([values.real, values.imag])

@@ -1,0 +1,94 @@
+"""The network and the units that feed it, in per unit of `Grid.base_mva`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Buses and branches. A branch has two ends: all from-ends come first, then all to-ends.
+
+    The current into end e is `y_self[e] * V[near[e]] + y_mutual[e] * V[far[e]]`.
+    """
+
+    base_mva: float
+    near: Ints
+    y_self: Complexes
+    y_mutual: Complexes
+    shunt: Complexes
+    demand: Complexes
+    """Fixed consumption less fixed generation at each bus, at 1 p.u. voltage."""
+    constant_current: Complexes
+    """The part of a bus's P (real) and Q (imaginary) demand that grows with vm."""
+    constant_impedance: Complexes
+    """The part that grows with vm²."""
+    island: Ints
+    reference: Ints
+    """Per island, the bus whose angle is held while errors are balanced."""
+
+    @property
+    def n_bus(self) -> int:
+        return len(self.demand)
+
+    @property
+    def n_branch(self) -> int:
+        return len(self.near) // 2
+
+    @cached_property
+    def far(self) -> Ints:
+        return np.roll(self.near, self.n_branch)
+
+    @cached_property
+    def voltage_dependent(self) -> Mask:
+        return (self.constant_current != 0) | (self.constant_impedance != 0)
+
+    @cached_property
+    def shift(self) -> Floats:
+        """Per branch, the angle by which an unloaded to-end lags its from-end, in rad."""
+        forward, backward = np.split(self.y_mutual, 2)
+        half = np.angle(forward / backward) / 2
+        # y_ft / y_tf gives the shift up to π; the series admittance must resemble y_tt.
+        series = -backward * np.exp(1j * half)
+        return np.where((series / self.y_self[self.n_branch :]).real < 0, half - np.pi, half)
+
+    @cached_property
+    def ybus(self) -> sparse.csr_array:
+        bus = np.arange(self.n_bus)
+        values = np.concatenate([self.y_self, self.y_mutual, self.shunt])
+        rows = np.concatenate([self.near, self.near, bus])
+        columns = np.concatenate([self.near, self.far, bus])
+        return sparse.csr_array((values, (rows, columns)), shape=(self.n_bus, self.n_bus))
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """DC lines, each a pair of units tied by `p[receiver] + efficiency * p[sender] = -loss`."""
+
+    sender: Ints
+    receiver: Ints
+    efficiency: Floats
+    loss: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Everything whose P or Q the OPF chooses, counted as generation."""
+
+    bus: Ints
+    set_point: Complexes
+    vm_set_point: Floats
+    q_share: Floats
+    """The unit's part of its bus's Q deviation; 0 unless it regulates the voltage."""
+    participation: Floats
+    """The unit's part of its island's balancing power."""
+    netted: Mask
+    """Sgens, loads and storages: `runpp` nets them with the bus's voltage-dependent demand."""
+    links: Links
+
+    def __len__(self) -> int:
+        return len(self.bus)

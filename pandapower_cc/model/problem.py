@@ -1,0 +1,98 @@
+"""An OPF, its solution, and the chance-constrained problem around it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pandapower_cc.model.arrays import Complexes, Floats, Mask, sum_by
+from pandapower_cc.model.costs import Costs
+from pandapower_cc.model.equations import Flows, mismatch
+from pandapower_cc.model.forecast import ForecastErrors
+from pandapower_cc.model.grid import Grid, Units
+from pandapower_cc.model.limits import Bounds, Layout, Limits
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """The multipliers of a solved OPF, in cost per p.u."""
+
+    balance: Floats
+    """Of one more unit of demand: P at each bus, then Q."""
+    bounds: Floats
+    """Of each quantity's bound: positive at the upper one, negative at the lower."""
+    coupling: Floats
+    """Of the DC lines' balances, then of the cost segments."""
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A state of the grid: the paper's s. It has prices if an OPF that reports them found it."""
+
+    va: Floats
+    vm: Floats
+    p: Floats
+    q: Floats
+    prices: Prices | None = None
+
+    @property
+    def powers(self) -> Floats:
+        return np.concatenate([self.p, self.q])
+
+    @property
+    def variables(self) -> Floats:
+        return np.concatenate([self.va, self.vm, self.p, self.q])
+
+
+@dataclass(frozen=True, eq=False)
+class Opf:
+    """The deterministic problem (2)."""
+
+    grid: Grid
+    units: Units
+    costs: Costs
+    limits: Limits
+    limit_current: bool
+    """Whether a flow is a current. Otherwise it is an apparent power."""
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.grid.n_bus, len(self.units), self.grid.n_branch)
+
+    @cached_property
+    def regulated(self) -> Mask:
+        """The buses whose voltage is held while errors are balanced."""
+        return sum_by(self.units.bus, self.units.q_share, self.grid.n_bus) > 0
+
+    @cached_property
+    def own_bounds(self) -> Bounds:
+        """The user's limits, with no margin."""
+        return self.bounds(0.0)
+
+    def bounds(self, margins: Floats | float) -> Bounds:
+        return self.limits.bounds(self.layout.size, margins)
+
+    def point(self, variables: Floats, prices: Prices | None = None) -> Point:
+        at = self.layout
+        return Point(variables[at.va], variables[at.vm], variables[at.p], variables[at.q], prices)
+
+    def flows(self, point: Point) -> Flows:
+        """The limited flow into every branch end."""
+        return Flows(self.grid, point.va, point.vm, per_volt=self.limit_current)
+
+    def quantities(self, point: Point) -> Floats:
+        """Everything that can be limited, in the order of `layout`."""
+        across = (point.va[self.grid.near] - point.va[self.grid.far])[: self.grid.n_branch]
+        return np.concatenate([point.variables, np.abs(self.flows(point).value), across])
+
+    def mismatch(self, point: Point) -> Complexes:
+        """The power flow equations (1): zero at every bus in a state that the grid can take."""
+        return mismatch(self.grid, self.units, point.va, point.vm, point.p + 1j * point.q)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The chance-constrained problem (6)."""
+
+    opf: Opf
+    errors: ForecastErrors

@@ -1,0 +1,108 @@
+"""The keywords of `runcc_opf`, checked."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pandapower_cc.errors import Fault
+from pandapower_cc.model.limits import KINDS
+
+DEFAULT_EPSILON = 0.05
+
+_Check = tuple[Callable[[Any], bool], str]
+
+
+def is_number(value: Any) -> bool:
+    return type(value) is not bool and isinstance(value, Real) and math.isfinite(value)
+
+
+def _one_of(*choices: str) -> _Check:
+    wanted = "must be one of " + ", ".join(map(repr, choices))
+    return lambda value: isinstance(value, str) and value in choices, wanted
+
+
+def _or_none(check: _Check) -> _Check:
+    return lambda value: value is None or check[0](value), check[1]
+
+
+def _by_kind(check: _Check) -> _Check:
+    def holds(value: Any) -> bool:
+        if isinstance(value, Mapping):
+            return all(kind in KINDS and check[0](each) for kind, each in value.items())
+        return check[0](value)
+
+    return holds, f"{check[1]}, or a dict of such over {', '.join(KINDS)}"
+
+
+def _whole(least: int, most: float = np.inf) -> _Check:
+    def holds(value: Any) -> bool:
+        return is_number(value) and isinstance(value, Integral) and least <= int(value) <= most
+
+    span = f"of at least {least}" if np.isinf(most) else f"from {least} to {most}"
+    return holds, f"must be a whole number {span}"
+
+
+_POSITIVE: _Check = (lambda value: is_number(value) and value > 0, "must be a number above 0")
+_NOT_NEGATIVE: _Check = (lambda value: is_number(value) and value >= 0, "must be a number >= 0")
+_EPSILON: _Check = (
+    lambda value: is_number(value) and 0 < value <= 0.5,
+    "must be a violation probability in (0, 0.5]",
+)
+_FLAG: _Check = (lambda value: isinstance(value, bool | np.bool_), "must be True or False")
+
+
+def _keyword(default: Any, check: _Check | None = None) -> Any:
+    return field(default=default, metadata={"check": check})
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """See `runcc_opf` for what each one means."""
+
+    epsilon: float | Mapping[str, float] = _keyword(DEFAULT_EPSILON, _by_kind(_EPSILON))
+    std_percent: float | None = _keyword(None, _or_none(_NOT_NEGATIVE))
+    uncertainty: Any = _keyword(None)
+    participation: str = _keyword("slack_weight", _one_of("slack_weight", "capacity"))
+    opf_flow_lim: str = _keyword("I", _one_of("I", "S"))
+    backend: str = _keyword("auto", _one_of("auto", "ipopt"))
+    on_shortfall: str = _keyword("warn", _one_of("warn", "raise"))
+    max_iteration: int = _keyword(50, _whole(1))
+    tolerance: float | Mapping[str, float] | None = _keyword(None, _or_none(_by_kind(_POSITIVE)))
+    gamma_g: float = _keyword(1.0, _NOT_NEGATIVE)
+    solver_tolerance: float = _keyword(1e-8, _POSITIVE)
+    solver_time_limit: float | None = _keyword(None, _or_none(_POSITIVE))
+    solver_log_level: int = _keyword(0, _whole(0, 12))
+    progress: bool | None = _keyword(None, _or_none(_FLAG))
+
+    @classmethod
+    def checked(cls, keywords: Mapping[str, Any], faults: list[Fault]) -> "Settings":
+        """Bad values go to `faults` and fall back to their default, so that checks can go on."""
+        checks = {each.name: each.metadata["check"] for each in fields(cls)}
+        good = dict(keywords)
+        for name, value in keywords.items():
+            check = checks[name]
+            if check is not None and not check[0](value):
+                faults.append(
+                    Fault(check[1], column=name, value=str(None) if value is None else value)
+                )
+                del good[name]
+        return cls(**good)
+
+    @property
+    def epsilon_by_kind(self) -> list[float]:
+        return _each_kind(self.epsilon, DEFAULT_EPSILON)
+
+    @property
+    def tolerance_by_kind(self) -> list[float]:
+        """In the units of the result tables; NaN where the relative rule applies."""
+        return _each_kind({} if self.tolerance is None else self.tolerance, np.nan)
+
+
+def _each_kind(value: float | Mapping[str, float], default: float) -> list[float]:
+    if isinstance(value, Mapping):
+        return [float(value.get(kind, default)) for kind in KINDS]
+    return [float(value)] * len(KINDS)

@@ -1,0 +1,108 @@
+"""A net read as a problem, with what it takes to write the answer back."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_cc.errors import Fault, InputError
+from pandapower_cc.model.arrays import sum_by
+from pandapower_cc.model.problem import Opf, Problem
+from pandapower_cc.model.settings import Settings
+from pandapower_cc.net.checks import table_faults, topology_faults
+from pandapower_cc.net.costs import read_costs
+from pandapower_cc.net.forecast import place_errors, read_uncertainty, std_percent_used
+from pandapower_cc.net.limits import conflict_faults, read_limits
+from pandapower_cc.net.network import Network
+from pandapower_cc.net.ratings import rating_faults
+from pandapower_cc.net.tables import Tables, read_tables
+from pandapower_cc.net.uncertainty import Uncertainty
+from pandapower_cc.net.units import Blocks, find_units, read_units
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    settings: Settings
+    uncertainty: Uncertainty
+    network: Network
+    blocks: Blocks
+    cells: pd.DataFrame
+    """For each cell of the limits: `et`, `element`, `limit` and its `row` in the table."""
+    problem: Problem
+
+
+def read_case(net: pandapowerNet, keywords: Mapping[str, Any]) -> Case:
+    """Check and convert the net, which is not changed. Raises one `InputError` for all faults."""
+    faults: list[Fault] = []
+    settings = Settings.checked(keywords, faults)
+    tables = read_tables(net, faults)
+    faults.extend(table_faults(net, tables))
+    network = _convert(net, tables, faults)
+    settings = replace(settings, std_percent=std_percent_used(tables, settings))
+    case = _build(network, settings, faults)
+    faults.extend(conflict_faults(network, case.problem.opf.limits, case.cells))
+    faults.extend(rating_faults(network))
+    faults.extend(_balancing_faults(case))
+    if faults:
+        raise InputError(faults)
+    _warn_of_unsupplied_load(network)
+    return case
+
+
+def _convert(net: pandapowerNet, tables: Tables, faults: list[Fault]) -> Network:
+    fatal = list(topology_faults(net, tables))
+    if fatal:
+        raise InputError(faults + fatal)
+    try:
+        return Network(net, tables)
+    except InputError as error:
+        raise InputError([*faults, *error.faults]) from error.__cause__
+
+
+def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
+    blocks, limit_current = find_units(network), settings.opf_flow_lim == "I"
+    units = read_units(network, blocks, settings.participation)
+    limits, cells = read_limits(network, blocks, units, settings.epsilon_by_kind, limit_current)
+    costs = read_costs(network, blocks, len(units), faults)
+    uncertainty = read_uncertainty(network.tables, settings, faults)
+    opf = Opf(network.grid, units, costs, limits, limit_current)
+    problem = Problem(opf, place_errors(network, uncertainty, faults))
+    return Case(settings, uncertainty, network, blocks, cells, problem)
+
+
+def _balancing_faults(case: Case) -> Iterator[Fault]:
+    opf, errors = case.problem.opf, case.problem.errors
+    if (opf.limits.epsilon == 0.5).all():
+        return
+    grid, n_island = opf.grid, len(opf.grid.reference)
+    size = errors.own_std + np.abs(errors.factors).sum(axis=1) + np.abs(errors.mean)
+    disturbed = sum_by(np.tile(grid.island, 2), abs(errors.injection) @ size, n_island) > 0
+    balanced = sum_by(grid.island[opf.units.bus], opf.units.participation, n_island) > 0
+    needs = "a slack_weight above 0 and " if case.settings.participation == "slack_weight" else ""
+    labels = case.network.tables["bus"].index
+    for reference in grid.reference[disturbed & ~balanced]:
+        problem = (
+            "no unit in this bus's island is able to balance the errors: that takes an ext_grid "
+            f"or a controllable gen with {needs}max_p_mw above min_p_mw"
+        )
+        yield Fault(problem, "bus", int(labels[case.network.bus(labels) == reference][0]))
+
+
+def _warn_of_unsupplied_load(network: Network) -> None:
+    load, bus = network.tables["load"], network.tables["bus"]
+    switched_on = load.in_service & bus.in_service[bus.positions(load["bus"])]
+    cut_off = switched_on & (network.bus_of(load) < 0)
+    if cut_off.any():
+        total = (load["p_mw"] * load["scaling"])[cut_off].sum()
+        listed = ", ".join(map(str, load.index[cut_off][:10])) + (", ..." * (cut_off.sum() > 10))
+        message = (
+            f"{total:g} MW of load is unsupplied, with no path to a reference bus: load {listed}"
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)

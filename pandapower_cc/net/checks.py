@@ -1,0 +1,141 @@
+"""Faults that show in the tables alone, beyond those of a single cell."""
+
+import re
+from collections.abc import Iterator
+from difflib import SequenceMatcher
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_cc.errors import Fault
+from pandapower_cc.model.arrays import Mask
+from pandapower_cc.model.settings import is_number
+from pandapower_cc.net.schema import SCHEMA, SWITCHED, UNSUPPORTED, ZIP_COLUMNS
+from pandapower_cc.net.tables import Table, Tables
+
+_ADDED = {name for table in SCHEMA.values() for name, spec in table.items() if spec.meaning}
+_KNOWN = {name for table in SCHEMA.values() for name in table}
+_SIMILAR = 0.85
+
+
+def table_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
+    """What contradicts itself, is misspelt, or is not modelled."""
+    yield from _unsupported_elements(net)
+    yield from _unsupported_features(tables)
+    for table in tables.values():
+        if len(table):
+            yield from _misplaced_columns(table)
+            yield from _crossed_limits(table)
+    for table in (tables["load"], tables["sgen"]):
+        both = table.in_service & ~np.isnan(table["std_p_mw"] + table["std_p_percent"])
+        yield from table.faults(both, "std_p_mw", "std_p_percent is set too; keep one of them")
+    load = tables["load"]
+    for part in "pq":
+        total = load[f"const_z_{part}_percent"] + load[f"const_i_{part}_percent"]
+        problem = f"exceeds 100 together with const_i_{part}_percent"
+        yield from load.faults(load.in_service & (total > 100), f"const_z_{part}_percent", problem)
+
+
+def topology_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
+    """What keeps the net from being converted at all."""
+    if not (is_number(net.f_hz) and net.f_hz > 0):
+        yield Fault("must be above 0", "net", column="f_hz", value=net.f_hz)
+    for table in tables.values():
+        for column, spec in SCHEMA[table.name].items():
+            if spec.dtype == "bus" and len(table):
+                unknown = tables["bus"].positions(table[column]) < 0
+                yield from table.faults(unknown, column, "there is no such bus")
+    yield from _switch_faults(tables)
+    slack_gens = _live(tables, "gen") & tables["gen"]["slack"]
+    if not _live(tables, "ext_grid").any() and not slack_gens.any():
+        yield Fault("no reference bus: add an ext_grid, or a gen with slack=True, in service")
+
+
+def _live(tables: Tables, name: str) -> Mask:
+    bus, table = tables["bus"], tables[name]
+    return table.in_service & np.isin(table["bus"], bus.index[bus.in_service])
+
+
+def _switch_faults(tables: Tables) -> Iterator[Fault]:
+    switch = tables["switch"]
+    if not len(switch):
+        return
+    known = np.isin(switch["et"].astype(str), list(SWITCHED))
+    yield from switch.faults(~known, "et", f"must be one of {', '.join(SWITCHED)}")
+    for et, name in SWITCHED.items():
+        unknown = (switch["et"] == et) & (tables[name].positions(switch["element"]) < 0)
+        yield from switch.faults(unknown, "element", f"there is no such {name}")
+
+
+def _unsupported_elements(net: pandapowerNet) -> Iterator[Fault]:
+    for name, kind in UNSUPPORTED.items():
+        frame = net.get(name)
+        if isinstance(frame, pd.DataFrame) and len(frame):
+            for label in frame.index[frame["in_service"].to_numpy(bool, na_value=True)]:
+                yield Fault(f"{kind} are not supported; take it out of service", name, label)
+    if net.get("user_pf_options", {}).get("tdpf"):
+        problem = "temperature-dependent power flow is not supported"
+        yield Fault(problem, "user_pf_options", column="tdpf", value=True)
+
+
+def _unsupported_features(tables: Tables) -> Iterator[Fault]:
+    def refuse(name: str, rows: Mask, column: str, problem: str) -> list[Fault]:
+        table = tables[name]
+        return table.faults(rows & table.in_service & (table[column] != 0), column, problem)
+
+    problem = "capability curves are not supported; give min_q_mvar and max_q_mvar instead"
+    yield from refuse("gen", tables["gen"].in_service, "reactive_capability_curve", problem)
+    yield from refuse("sgen", tables["sgen"]["controllable"], "reactive_capability_curve", problem)
+    for name in ("load", "sgen", "storage", "xward"):
+        problem = "only gens and ext_grids balance errors"
+        yield from refuse(name, tables[name].in_service, "slack_weight", problem)
+    for column in ZIP_COLUMNS:
+        problem = "a load cannot be both voltage-dependent and controllable"
+        yield from refuse("load", tables["load"]["controllable"], column, problem)
+    problem = "the OPF does not switch shunts; model it as a gen or a controllable sgen"
+    yield from refuse("shunt", tables["shunt"].in_service, "controllable", problem)
+
+
+def _crossed_limits(table: Table) -> Iterator[Fault]:
+    applies = table.in_service
+    if table.name in ("load", "sgen", "storage"):
+        applies = applies & table["controllable"]
+    for lower in table.columns:
+        upper = "max" + lower[3:]
+        if lower.startswith("min_") and upper in table.columns:
+            crossed = np.flatnonzero(applies & (table[lower] > table[upper]))
+            for row in crossed:
+                problem = f"lies above {upper} = {table[upper][row]:g}"
+                yield from table.faults(np.array([row]), lower, problem)
+
+
+def _misplaced_columns(table: Table) -> Iterator[Fault]:
+    """Columns that were surely meant for us, and would be ignored."""
+    for column in table.source.columns:
+        problem = _column_problem(table.name, str(column))
+        if problem:
+            filled = table.source[column].notna().to_numpy() & table.in_service
+            yield from table.faults(np.flatnonzero(filled)[:1], column, problem)
+
+
+@cache
+def _column_problem(table: str, column: str) -> str | None:
+    if column in SCHEMA[table] or (column in _KNOWN and column not in _ADDED):
+        return None
+    if column in _ADDED:
+        where = ", ".join(name for name, columns in SCHEMA.items() if column in columns)
+        return f"this column is read only in {where}"
+    for name in sorted(_ADDED | set(SCHEMA[table]), key=lambda name: -_likeness(column, name)):
+        ours = name in _ADDED and name != "max_loading_percent"
+        if _likeness(column, name) >= (_SIMILAR if ours else 1.0):
+            return f"unknown column; did you mean {name}?"
+    if re.fullmatch(r"(std|sigma)_?[pq]?(_?(percent|pct|[mk]w|[mk]var|pu))?", column.lower()):
+        return "unknown column; errors are read from std_p_percent, std_p_mw and std_q_mvar"
+    return None
+
+
+def _likeness(first: str, second: str) -> float:
+    first, second = (re.sub(r"[\W_]", "", name.lower()) for name in (first, second))
+    return SequenceMatcher(None, first, second).ratio()

@@ -1,0 +1,105 @@
+"""Nets by name or from files, and back to files."""
+
+import inspect
+import os
+import tempfile
+import warnings
+from difflib import get_close_matches
+from pathlib import Path
+
+import pandapower as pp
+
+from pandapower_cc.errors import InputError
+from pandapower_cc.net.decoding import decode, naming, read_bytes
+from pandapower_cc.net.matpower import from_matpower
+
+MAX_NET_MB = 256
+_WRITERS = {".json": pp.to_json, ".xlsx": pp.to_excel, ".p": pp.to_pickle}
+
+
+def load_net(grid: str) -> pp.pandapowerNet:
+    """A net of `pandapower.networks` by name, or a .json, .xlsx or .m file."""
+    file = Path(grid).expanduser()
+    suffix = file.suffix.lower()
+    if grid.isidentifier():
+        return _bundled(grid)
+    if suffix == ".m":
+        return from_matpower(file)
+    with naming(file):
+        return _read_net(file, suffix)
+
+
+def _read_net(file: Path, suffix: str) -> pp.pandapowerNet:
+    if suffix not in (".json", ".xlsx"):
+        raise InputError("expected a name in pandapower.networks, or a .json, .xlsx or .m file")
+    content = read_bytes(file, MAX_NET_MB)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            net = _from_json(content) if suffix == ".json" else pp.from_excel(str(file))
+    except Exception as error:  # pandapower passes on whatever its parsers raise
+        raise InputError(f"cannot be read as a pandapower net: {error}") from error
+    if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
+        raise InputError("holds no pandapower net")
+    return net
+
+
+def check_target(file: Path, suffixes: tuple[str, ...] = tuple(_WRITERS)) -> None:
+    """Refuse a file that could not be written, before the work and not after it."""
+    if file.suffix.lower() not in suffixes:
+        raise InputError(f"{file}: the name must end in {' or '.join(suffixes)}")
+    if not file.parent.is_dir() or file.is_dir():
+        raise InputError(f"{file}: must be a file in a folder that exists")
+
+
+def save_net(net: pp.pandapowerNet, file: Path) -> None:
+    """An older file of that name is replaced only once the new one is whole."""
+    check_target(file)
+    suffix = file.suffix.lower()
+    try:
+        with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+            draft = os.path.join(folder, f"net{suffix}")
+            with warnings.catch_warnings(action="ignore"):
+                _WRITERS[suffix](net, draft)
+            if suffix == ".xlsx":
+                _formulas_to_text(draft)
+            os.replace(draft, file)
+    except OSError as error:
+        raise InputError(f"{file}: cannot be written: {error.strerror}") from error
+
+
+def _formulas_to_text(file: str) -> None:
+    """pandapower's writer turns a name that begins with = into a formula."""
+    import openpyxl
+
+    book = openpyxl.load_workbook(file)
+    cells = (cell for sheet in book for row in sheet.iter_rows() for cell in row)
+    formulas = [cell for cell in cells if cell.data_type == "f"]
+    for cell in formulas:
+        cell.data_type = "s"
+    if formulas:
+        book.save(file)
+
+
+def _from_json(content: bytes) -> pp.pandapowerNet:
+    return pp.from_json_string(decode(content).strip(), convert=True)
+
+
+def _bundled(name: str) -> pp.pandapowerNet:
+    from pandapower import networks
+
+    makers = {
+        key: maker
+        for key, maker in inspect.getmembers(networks, inspect.isfunction)
+        if maker.__module__.startswith("pandapower.networks") and not key.startswith("_")
+    }
+    if name not in makers:
+        hints = [f"; did you mean {key}?" for key in get_close_matches(name, makers, 1)]
+        raise InputError("".join([f"pandapower.networks has no grid {name}", *hints]))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            net = makers[name]()
+    except TypeError:
+        net = None
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"pandapower.networks.{name} does not give a net without arguments")
+    return net

@@ -1,0 +1,234 @@
+"""The user's limits, straight from the tables."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_cc.errors import Fault
+from pandapower_cc.model.arrays import Floats, Ints, Mask, sum_by
+from pandapower_cc.model.grid import Units
+from pandapower_cc.model.limits import KINDS, Layout, Limits
+from pandapower_cc.net.network import Network
+from pandapower_cc.net.ratings import ratings
+from pandapower_cc.net.tables import Table
+from pandapower_cc.net.units import (
+    BALANCING,
+    NETTED,
+    UNLIMITED,
+    Block,
+    Blocks,
+    is_fixed,
+    sends,
+    vm_set_point,
+)
+
+logger = logging.getLogger(__name__)
+
+DEGREE = 180 / np.pi
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """Cells of one column, each limiting `scale * quantity` from above (+1) or below (-1)."""
+
+    table: Table
+    column: str
+    kind: str
+    side: int
+    rows: Ints
+    quantity: Ints
+    scale: Floats
+    values: Floats
+    tighten: bool = True
+
+    def where(self, keep: Mask) -> "_Cells":
+        parts = {
+            name: getattr(self, name)[keep] for name in ("rows", "quantity", "scale", "values")
+        }
+        return replace(self, **parts)
+
+
+def read_limits(
+    network: Network, blocks: Blocks, units: Units, epsilon: list[float], limit_current: bool
+) -> tuple[Limits, pd.DataFrame]:
+    """The limits, and for each of their cells its `et`, `element`, `limit` and table `row`."""
+    layout = Layout(network.grid.n_bus, len(units), network.grid.n_branch)
+    random = _random_quantities(network, units, layout)
+    pins = list(_voltage_pins(network, blocks, layout))
+    # A held voltage replaces the band of its bus, as in runopp.
+    held = np.concatenate([pin.quantity[~random[pin.quantity]] for pin in pins if pin.kind == "vm"])
+    bands = [_without(band, held, pins) for band in _voltage_bands(network, blocks, layout)]
+    powers = _power_limits(blocks, layout, network.grid.base_mva)
+    columns = [*pins, *bands, *powers, *_branch_limits(network, layout, limit_current)]
+    return _assemble([cells for cells in columns if len(cells.rows)], random, epsilon)
+
+
+def conflict_faults(network: Network, limits: Limits, cells: pd.DataFrame) -> Iterator[Fault]:
+    """Limits of different rows that leave no value, as those of fused buses can."""
+    bounds = limits.bounds(int(limits.quantity.max()) + 1)
+    passed = -limits.room(np.where(np.isfinite(bounds.upper), bounds.upper, bounds.lower))
+    for lower in np.flatnonzero((limits.side < 0) & (passed > 1e-12)):
+        rivals = np.flatnonzero((limits.quantity == limits.quantity[lower]) & (limits.side > 0))
+        upper = rivals[limits.bound[rivals].argmin()]
+        first, second = (cells.iloc[limits.cell[row]] for row in (lower, upper))
+        mirrored = first.limit[3:] == second.limit[3:]
+        if (first.et, first.element) != (second.et, second.element) or not mirrored:
+            value = limits.bound[upper] * limits.scale[upper]
+            problem = f"contradicts {second.et} {second.element}, {second.limit} = {value:g}"
+            yield from network.tables[first.et].faults(np.array([first.row]), first.limit, problem)
+
+
+def _cells(table: Table, column: str, kind: str, rows: Ints, quantity: Ints, scale: Any) -> _Cells:
+    """The cells of a `min_` or `max_` column that hold a limit."""
+    side, values = (1 if column.startswith("max") else -1), table[column][rows]
+    cells = _Cells(table, column, kind, side, rows, quantity, np.full(len(rows), scale), values)
+    return cells.where(side * values < UNLIMITED)
+
+
+def _band(
+    table: Table, stem: str, kind: str, rows: Ints, quantity: Ints, scale: float
+) -> Iterator[_Cells]:
+    for column in (f"min_{stem}", f"max_{stem}"):
+        yield _cells(table, column, kind, rows, quantity, scale)
+
+
+def _pin(
+    block: Block, column: str, kind: str, quantity: Ints, scale: float, values: Floats, where: Any
+) -> Iterator[_Cells]:
+    scales, keep = np.full(len(values), scale), np.full(len(values), where)
+    for side in (-1, 1):
+        cells = _Cells(block.table, column, kind, side, block.rows, quantity, scales, values, False)
+        yield cells.where(keep)
+
+
+def _voltage_pins(network: Network, blocks: Blocks, layout: Layout) -> Iterator[_Cells]:
+    for key in (*BALANCING, "dcline.from", "dcline.to", "xward"):
+        block = blocks[key]
+        held = True if key == "xward" else block["controllable"] == 0
+        column, vm = block.column("vm", "pu"), layout.vm.start + block.bus
+        yield from _pin(block, column, "vm", vm, 1.0, vm_set_point(block), held)
+    for key, column in (("ext_grid", "va_degree"), ("gen", "slack")):
+        block = blocks[key]
+        angle = network.reference_angle[block.bus] * DEGREE
+        held = True if key == "ext_grid" else block["slack"] != 0
+        yield from _pin(block, column, "va", block.bus, DEGREE, angle, held)
+
+
+def _voltage_bands(network: Network, blocks: Blocks, layout: Layout) -> Iterator[_Cells]:
+    table, gen = network.tables["bus"], blocks["gen"]
+    bus = np.where(table.in_service, network.bus(table.index), -1)
+    rows = np.flatnonzero(bus >= 0)
+    yield from _band(table, "va_degree", "va", rows, bus[rows], DEGREE)
+    for source, at, buses in ((table, rows, bus[rows]), (gen.table, gen.rows, gen.bus)):
+        lower, upper = _band(source, "vm_pu", "vm", at, layout.vm.start + buses, 1.0)
+        # pandapower fills in 0 and 2 p.u. where the user gave nothing.
+        yield from (lower.where(lower.values > 0), upper.where(upper.values != 2))
+
+
+def _without(band: _Cells, held: Ints, pins: list[_Cells]) -> _Cells:
+    replaced = np.isin(band.quantity, held)
+    if replaced.any():
+        value = {q: v for pin in pins for q, v in zip(pin.quantity, pin.values, strict=True)}
+        for at in np.flatnonzero(replaced):
+            if band.side * (value[band.quantity[at]] - band.values[at]) > 1e-9:
+                logger.warning(
+                    "%s %d: %s is broken by the vm_pu of a unit that is not controllable",
+                    *(band.table.name, band.table.index[band.rows[at]], band.column),
+                )
+    return band.where(~replaced)
+
+
+def _power_limits(blocks: Blocks, layout: Layout, base: float) -> Iterator[_Cells]:
+    for key in (*BALANCING, *NETTED, "dcline.from", "dcline.to"):
+        block = blocks[key]
+        p, q, scale = layout.p.start + block.units, layout.q.start + block.units, block.sign * base
+        yield from _band(block.table, block.column("q", "mvar"), "q", block.rows, q, scale)
+        if block.side:
+            yield from _transfer_limits(block, p, base)
+            continue
+        free = ~is_fixed(block) if key == "gen" else np.ones(len(p), bool)
+        yield from _band(block.table, "p_mw", "p", block.rows[free], p[free], scale)
+        if key == "gen":
+            yield from _pin(block, "p_mw", "p", p, base, block["p_mw"] * block["scaling"], ~free)
+    xward = blocks["xward"]
+    nothing = np.zeros(len(xward.rows))
+    yield from _pin(xward, "vm_pu", "p", layout.p.start + xward.units, base, nothing, True)
+
+
+def _transfer_limits(block: Block, p: Ints, base: float) -> Iterator[_Cells]:
+    """The limits on the power that a dcline takes in, which is never negative."""
+    chosen = sends(block) & (block["controllable"] != 0)
+    rows = block.rows[chosen]
+    yield _cells(block.table, "max_p_mw", "p", rows, p[chosen], -base)
+    least = np.fmax(block["min_p_mw"][chosen], 0.0)
+    yield _Cells(
+        block.table, "min_p_mw", "p", -1, rows, p[chosen], np.full(len(rows), -base), least
+    )
+    yield from _pin(block, "p_mw", "p", p, -base, np.abs(block["p_mw"]), sends(block) & ~chosen)
+
+
+def _branch_limits(network: Network, layout: Layout, limit_current: bool) -> Iterator[_Cells]:
+    for rated in ratings(network, limit_current):
+        table, scale = rated.table, 100 / rated.rating
+        percent = table["max_loading_percent"][rated.rows]
+        if table.name == "switch":
+            percent = np.where(np.isnan(percent), 100.0, percent)
+        flow = layout.flow.start + rated.end
+        cells = _Cells(table, "max_loading_percent", "loading", 1, rated.rows, flow, scale, percent)
+        yield cells.where(np.isfinite(percent) & (percent > 0))
+    for name in ("line", "trafo", "impedance"):
+        branch = network.branch(name)
+        rows = np.flatnonzero(branch >= 0)
+        across = layout.va_diff.start + branch[rows]
+        yield from _band(network.tables[name], "va_diff_degree", "va", rows, across, DEGREE)
+
+
+def _random_quantities(network: Network, units: Units, layout: Layout) -> Mask:
+    random = np.ones(layout.size, bool)
+    random[network.grid.reference] = False
+    random[layout.vm] = sum_by(units.bus, units.q_share, layout.n_bus) == 0
+    random[layout.p], random[layout.q] = units.participation > 0, units.q_share > 0
+    return random
+
+
+def _assemble(
+    columns: list[_Cells], random: Mask, epsilon: list[float]
+) -> tuple[Limits, pd.DataFrame]:
+    def repeated(values: list[Any]) -> Any:
+        return np.repeat(values, [len(cells.rows) for cells in columns])
+
+    def joined(name: str) -> Any:
+        return np.concatenate([getattr(cells, name) for cells in columns])
+
+    quantity, scale, rows = joined("quantity"), joined("scale"), joined("rows")
+    kind = repeated([KINDS.index(cells.kind) for cells in columns])
+    own = np.concatenate([_own_epsilon(cells) for cells in columns])
+    column = repeated(list(range(len(columns))))
+    _, first, cell = np.unique(column * (rows.max() + 1) + rows, True, True)
+    limits = Limits(
+        quantity=quantity,
+        side=repeated([cells.side for cells in columns]) * np.sign(scale).astype(int),
+        bound=joined("values") / scale,
+        kind=kind,
+        scale=scale,
+        cell=cell,
+        epsilon=np.where(np.isnan(own), np.array(epsilon)[kind], own),
+        random=random[quantity] & repeated([cells.tighten for cells in columns]),
+    )
+    labels = {
+        "et": np.array([cells.table.name for cells in columns], object)[column[first]],
+        "element": np.concatenate([cells.table.index[cells.rows] for cells in columns])[first],
+        "limit": np.array([cells.column for cells in columns], object)[column[first]],
+        "row": rows[first],
+    }
+    return limits, pd.DataFrame(labels)
+
+
+def _own_epsilon(cells: _Cells) -> Floats:
+    if "epsilon" not in cells.table.columns:
+        return np.full(len(cells.rows), np.nan)
+    return cells.table["epsilon"][cells.rows]

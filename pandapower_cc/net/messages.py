@@ -1,0 +1,59 @@
+"""What a user is told when a run falls short or fails."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from pandapower_cc.errors import CCOPFNotConverged
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.net.case import Case
+from pandapower_cc.net.risk_table import blame_table, element_names
+
+_MOST_LISTED = 5
+_REMEDIES = {
+    "p_mw": "share the balancing among more units (participation='capacity', or slack_weight)",
+    "mvar": "widen the reactive range, or add reactive power nearby",
+    "vm_pu": "widen the voltage band, or regulate the voltage nearby",
+    "degree": "widen the angle limits",
+    "loading_percent": "raise the rating, or make units behind the branch controllable",
+}
+
+
+def failure_error(case: Case, failure: NoDispatch) -> CCOPFNotConverged:
+    if failure.amounts is None:
+        return CCOPFNotConverged(str(failure))
+    table = blame_table(case, failure.measure, failure.amounts)
+    lines = _listed(case, table, lambda row: f"{failure.measure} {row[failure.measure]:.4g}")
+    return CCOPFNotConverged("\n".join([f"{failure}:", *lines]), table)
+
+
+def shortfall_message(case: Case, risk: pd.DataFrame) -> str:
+    short = risk[~risk["met"]]
+
+    def detail(row: Any) -> str:
+        return (
+            f"broken with probability {row['probability']:.3g} instead of {row['epsilon']:.3g}; "
+            f"it lacks {row['shortfall']:.4g} of margin"
+        )
+
+    remedies = [text for unit, text in _REMEDIES.items() if short["limit"].str.endswith(unit).any()]
+    if case.settings.gamma_g < 1 and (short["limit"] == "max_loading_percent").any():
+        remedies.insert(0, "set gamma_g=1, which gives the flows their full margins")
+    return "\n".join(
+        [
+            f"{len(short)} of {len(risk)} limits miss their probability. All hold at the forecast.",
+            *_listed(case, short, detail),
+            "What would help: " + "; ".join([*remedies, "or accept a larger epsilon."]),
+        ]
+    )
+
+
+def _listed(case: Case, table: pd.DataFrame, detail: Callable[[Any], str]) -> list[str]:
+    head = table.head(_MOST_LISTED)
+    lines = [
+        f"  {row['et']} {row['element']}{f' ({name})' if name else ''}, "
+        f"{row['limit']} = {row['bound']:g}: {detail(row)}"
+        for row, name in zip(head.to_dict("records"), element_names(case, head), strict=True)
+    ]
+    return lines + [f"  and {len(table) - len(head)} more"] * (len(table) > len(head))

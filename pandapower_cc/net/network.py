@@ -1,0 +1,243 @@
+"""Topology and admittances from pandapower's converter, and its result tables in return.
+
+All of pandapower's private API is used here, on a working copy with fresh lookups.
+"""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.auxiliary import _add_auxiliary_elements, _clean_up, _init_runpp_options
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+from pandapower.results import _extract_results, get_relevant_elements, init_results
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pandapower_cc.errors import Fault, InputError
+from pandapower_cc.model.arrays import Complexes, Floats, Ints
+from pandapower_cc.model.equations import Flows
+from pandapower_cc.model.grid import Grid
+from pandapower_cc.net.schema import UNSUPPORTED
+from pandapower_cc.net.tables import Table, Tables
+
+RESULT_TABLES = tuple(f"res_{name}" for name in get_relevant_elements("pf"))
+
+_MODEL_OPTIONS = {
+    "calculate_voltage_angles": True,
+    "consider_line_temperature": False,
+    "neglect_open_switch_branches": False,
+    "switch_rx_ratio": 2,
+    "trafo3w_losses": "hv",
+    "trafo_loading": "current",
+    "trafo_model": "t",
+    "voltage_depend_loads": True,
+}
+"""The options of `runpp` that change the model, which `net.user_pf_options` may override."""
+
+_SOLVER_OPTIONS = {
+    "algorithm": "nr",
+    "check_connectivity": True,
+    "enforce_p_lims": False,
+    "enforce_q_lims": False,
+    "init": "flat",
+    "lightsim2grid": False,
+    "max_iteration": 0,
+    "numba": False,
+    "tolerance_mva": 1e-8,
+}
+_LOOKUPS = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
+_CONVERTER_ERRORS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, Warning)
+
+
+class Network:
+    """A converted net: its `grid`, and where each element stands in it."""
+
+    def __init__(self, net: pandapowerNet, tables: Tables) -> None:
+        self.tables = tables
+        self._work = _working_copy(net, tables)
+        with _converter():
+            _add_auxiliary_elements(self._work)
+            self._ppc, self._ppci = _pd2ppc(self._work)
+        self._lookups = self._work._pd2ppc_lookups
+        self._live = self._ppci["internal"]["branch_is"]
+        self.grid = self._grid()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._work._options
+
+    @property
+    def vn_kv(self) -> Floats:
+        return self._ppci["bus"][:, idx_bus.BASE_KV]
+
+    @property
+    def reference_angle(self) -> Floats:
+        """The angle, in rad, that `runpp` holds at each bus if it is a reference."""
+        return np.radians(self._ppci["bus"][:, idx_bus.VA])
+
+    def bus(self, labels: Ints) -> Ints:
+        """The grid's bus for each label; -1 where it is dead."""
+        found = self._lookups["bus"][labels]
+        return np.where(found < len(self._ppci["bus"]), found, -1)
+
+    def bus_of(self, table: Table, column: str = "bus") -> Ints:
+        """The grid's bus for each row; -1 where the row is out of service or its bus dead."""
+        return np.where(table.in_service, self.bus(table[column]), -1)
+
+    def xward_bus(self) -> Ints:
+        """The internal bus of each xward; -1 where it is dead."""
+        return self.bus(self._lookups["aux"].get("xward", np.zeros(0, int)))
+
+    def branch(self, name: str) -> Ints:
+        """The grid's branch for each row, -1 where it is dead. A trafo3w has three, by winding."""
+        first, stop = self._lookups["branch"].get(name, (0, 0))
+        found = np.where(self._live, np.cumsum(self._live) - 1, -1)[first:stop]
+        if name != "switch":
+            return found
+        branches = np.full(len(self.tables[name]), -1)
+        branches[np.flatnonzero(self._work._impedance_bb_switches)] = found
+        return branches
+
+    def result_tables(
+        self, va: Floats, vm: Floats, powers: dict[str, Complexes]
+    ) -> dict[str, pd.DataFrame]:
+        """What `runpp` writes for this state. `powers` holds each table's own P + jQ in MVA."""
+        work, ppc = copy.copy(self._work), {**self._ppc}
+        ppc.update({name: ppc[name].copy() for name in ("bus", "branch", "gen")})
+        work["_ppc"] = ppc
+        ppc["bus"][: len(vm), idx_bus.VM] = vm
+        ppc["bus"][: len(va), idx_bus.VA] = np.degrees(np.angle(np.exp(1j * va)))
+        flows = np.split(Flows(self.grid, va, vm).value * self.grid.base_mva, 2)
+        columns = [idx_brch.PF, idx_brch.QF, idx_brch.PT, idx_brch.QT]
+        parts = [part for flow in flows for part in (flow.real, flow.imag)]
+        ppc["branch"][np.ix_(self._live, columns)] = np.column_stack(parts)
+        self._write_powers(work, ppc, powers)
+        with warnings.catch_warnings(action="ignore"):
+            init_results(work)
+            _extract_results(work, ppc)
+            _clean_up(work)
+        return {name: work[name] for name in RESULT_TABLES}
+
+    def _write_powers(
+        self, work: pandapowerNet, ppc: dict[str, Any], powers: dict[str, Complexes]
+    ) -> None:
+        for name in ("load", "sgen", "storage"):
+            chosen = self.tables[name]["controllable"]
+            if chosen.any():
+                frame = work[name] = work[name].copy()
+                frame.loc[chosen, "p_mw"] = powers[name].real[chosen]
+                frame.loc[chosen, "q_mvar"] = powers[name].imag[chosen]
+                frame.loc[chosen, "scaling"] = 1.0
+        # pandapower appends two gens for each dcline: the to side, then the from side.
+        dcline = np.column_stack([powers["dcline.to"], powers["dcline.from"]]).ravel()
+        for name, power in (
+            ("ext_grid", powers["ext_grid"]),
+            ("gen", np.r_[powers["gen"], dcline]),
+        ):
+            rows = slice(*work._gen_order.get(name, (0, 0)))
+            live = power[work._is_elements[name]]
+            ppc["gen"][rows, idx_gen.PG], ppc["gen"][rows, idx_gen.QG] = live.real, live.imag
+
+    def _grid(self) -> Grid:
+        bus, branch, base = self._ppci["bus"], self._ppci["branch"].real, self._ppci["baseMVA"]
+        self._refuse_short_circuits(branch)
+        with _converter():
+            y_tt, y_ff, y_ft, y_tf = branch_vectors(branch, len(branch))
+        ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64).T
+        graph = sparse.csr_array((np.ones(len(branch)), tuple(ends)), shape=(len(bus),) * 2)
+        island = connected_components(graph, directed=False)[1].astype(np.int64)
+        references = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF)
+        return Grid(
+            base_mva=base,
+            near=ends.ravel(),
+            y_self=np.concatenate([y_ff, y_tt]),
+            y_mutual=np.concatenate([y_ft, y_tf]),
+            shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
+            demand=(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base,
+            constant_current=bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q],
+            constant_impedance=bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q],
+            island=island,
+            reference=references[np.unique(island[references], return_index=True)[1]],
+        )
+
+    def _refuse_short_circuits(self, branch: Floats) -> None:
+        size = np.hypot(branch[:, idx_brch.BR_R], branch[:, idx_brch.BR_X])
+        others = branch[:, [idx_brch.BR_B, idx_brch.TAP, idx_brch.SHIFT]]
+        bad = np.flatnonzero(~(size > 0) | ~np.isfinite(others).all(axis=1))
+        faults: list[Fault] = []
+        for name in self._lookups["branch"] if len(bad) else ():
+            table = self.tables[name]
+            rows = np.unique(np.flatnonzero(np.isin(self.branch(name), bad)) % len(table))
+            faults += table.faults(rows, None, "its impedance is zero or cannot be computed")
+        if faults:
+            raise InputError(faults)
+
+
+@contextmanager
+def _converter() -> Iterator[None]:
+    """pandapower's converter reports bad data with all manner of errors and warnings."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except _CONVERTER_ERRORS as error:
+        raise InputError(f"pandapower cannot convert the net: {error!r}") from error
+
+
+def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:
+    work = copy.copy(net)
+    for name in UNSUPPORTED:
+        if len(net.get(name, ())):
+            work[name] = net[name].iloc[:0].copy()
+    for name, table in tables.items():
+        work[name] = _frame(table)
+    work.sn_mva = _base_mva(tables)
+    work._pd2ppc_lookups = {name: np.zeros(0, np.int64) for name in _LOOKUPS}
+    chosen = net.get("user_pf_options", {})
+    options = {name: chosen.get(name, default) for name, default in _MODEL_OPTIONS.items()}
+    with _converter():
+        _init_runpp_options(work, **options, **_SOLVER_OPTIONS)
+    return work
+
+
+def _frame(table: Table) -> pd.DataFrame:
+    """The table for the converter, with nothing in it that the OPF chooses."""
+    if not len(table):
+        return table.source.copy(deep=False)
+    columns = {name: _plain(cells) for name, cells in table.source.items()} | table.columns
+    if table.name in ("load", "sgen", "storage"):
+        for name in ("p_mw", "q_mvar"):
+            columns[name] = np.where(table["controllable"], 0.0, table[name])
+    if table.name in ("ext_grid", "gen", "dcline"):
+        # runpp refuses different set points on one bus; in an OPF they may be mere starts.
+        columns |= {name: 1.0 for name in ("vm_pu", "vm_from_pu", "vm_to_pu") if name in columns}
+    if table.name == "switch":
+        columns["element"] = table["element"].astype(np.int64)
+    return pd.DataFrame(columns, index=table.index)
+
+
+def _plain(cells: pd.Series) -> Any:
+    """A column outside the schema, without the nullable types that the converter trips over."""
+    if isinstance(cells.dtype, np.dtype) or str(cells.name).startswith("id_"):
+        return cells.array
+    numeric = cells.dtype.kind in "fiu"
+    return cells.to_numpy(float if numeric else object, na_value=np.nan if numeric else None)
+
+
+def _base_mva(tables: Tables) -> float:
+    """A power of ten near the net's typical injection, so that `sn_mva` changes nothing."""
+    sizes = np.concatenate(
+        [
+            np.abs(table["p_mw"] * table["scaling"])[table.in_service]
+            for table in (tables[name] for name in ("load", "sgen", "gen", "storage"))
+        ]
+    )
+    if not sizes.any():
+        return 1.0
+    return float(np.clip(10 ** np.ceil(np.log10(2 * sizes[sizes > 0].mean())), 1e-3, 100.0))

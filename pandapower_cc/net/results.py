@@ -1,0 +1,172 @@
+"""The answer, written to the net."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet, reset_results
+
+from pandapower_cc.method.fixed_point import Outcome
+from pandapower_cc.model.arrays import Floats, max_by
+from pandapower_cc.model.limits import KINDS
+from pandapower_cc.model.problem import Point
+from pandapower_cc.net.case import Case
+from pandapower_cc.net.limits import DEGREE
+from pandapower_cc.net.ratings import ratings
+from pandapower_cc.net.risk_table import risk_table
+from pandapower_cc.net.units import BALANCING
+
+FORMAT_VERSION = 1
+"""Of the `res_cc_*` and `res_*_cc` tables. It stands in the summary of every solved net."""
+
+ELEMENT_TABLES = (
+    "bus",
+    "gen",
+    "ext_grid",
+    "dcline",
+    "line",
+    "trafo",
+    "trafo3w",
+    "impedance",
+    "switch",
+)
+_CHANGE_COLUMNS = ("vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
+
+
+def results(case: Case, outcome: Outcome, backend: str) -> dict[str, Any]:
+    """Everything that a run adds to the net, by key."""
+    risk = risk_table(case, outcome)
+    return {
+        **_power_flow_tables(case, outcome.risk.point),
+        **{f"res_{name}_cc": table for name, table in _element_tables(case, outcome)},
+        "res_cc_risk": risk,
+        "res_cc_iterations": _iterations(outcome),
+        "res_cc_summary": _summary(case, outcome, backend, bool(risk["met"].all())),
+        "res_cost": outcome.steps[-1].cost,
+        "OPF_converged": True,
+        "converged": False,
+    }
+
+
+def write_results(net: pandapowerNet, new: Mapping[str, Any]) -> None:
+    """Replace all results at once, so that none of an earlier run is left."""
+    stale = [key for key in _own_keys(net) if key not in new]
+    net.update(new)
+    for key in stale:
+        del net[key]
+
+
+def clear_results(net: pandapowerNet) -> None:
+    reset_results(net)
+    write_results(net, {"OPF_converged": False, "converged": False})
+
+
+def _own_keys(net: pandapowerNet) -> list[str]:
+    per_element = {f"res_{name}_cc" for name in ELEMENT_TABLES}
+    return [key for key in net if key.startswith("res_cc_") or key in per_element]
+
+
+def _power_flow_tables(case: Case, point: Point) -> dict[str, pd.DataFrame]:
+    network, base = case.network, case.network.grid.base_mva
+    power = (point.p + 1j * point.q) * base
+    powers = {key: block.by_row(power) * block.sign for key, block in case.blocks.items()}
+    tables = network.result_tables(point.va, point.vm, powers)
+    prices = np.full(2 * len(point.vm), np.nan) if point.prices is None else point.prices.balance
+    for column, values in zip(("lam_p", "lam_q"), np.split(prices / base, 2), strict=True):
+        tables["res_bus"][column] = _at_buses(case, values)
+    return tables
+
+
+def _at_buses(case: Case, values: Floats) -> Floats:
+    return np.append(values, np.nan)[case.network.bus(case.network.tables["bus"].index)]
+
+
+def _element_tables(case: Case, outcome: Outcome) -> Iterator[tuple[str, pd.DataFrame]]:
+    columns = _deviations(case, outcome)
+    for (name, column), values in _tightened_limits(case, outcome):
+        columns[name][column] = values
+    for name in ELEMENT_TABLES:
+        yield name, pd.DataFrame(columns[name], index=case.network.tables[name].index)
+
+
+def _deviations(case: Case, outcome: Outcome) -> dict[str, dict[str, Floats]]:
+    opf, std = outcome.risk.problem.opf, outcome.risk.spread.std
+    at, base = opf.layout, opf.grid.base_mva
+    columns: dict[str, dict[str, Floats]] = {name: {} for name in ELEMENT_TABLES}
+    columns["bus"]["std_vm_pu"] = _at_buses(case, std[at.vm])
+    columns["bus"]["std_va_degree"] = _at_buses(case, std[at.va] * DEGREE)
+    for block in (case.blocks[key] for key in BALANCING):
+        columns[block.key]["std_p_mw"] = block.by_row(std[at.p] * base)
+        columns[block.key]["std_q_mvar"] = block.by_row(std[at.q] * base)
+        columns[block.key]["participation"] = block.by_row(opf.units.participation)
+    for block in (case.blocks["dcline.from"], case.blocks["dcline.to"]):
+        columns["dcline"][block.column("std_q", "mvar")] = block.by_row(std[at.q] * base)
+    for rated in ratings(case.network, opf.limit_current):
+        loading = outcome.risk.quantities[at.flow][rated.end] / rated.rating
+        worst = loading >= max_by(rated.rows, loading, len(rated.table))[rated.rows]
+        deviation = np.full(len(rated.table), np.nan)
+        deviation[rated.rows[worst]] = (100 * std[at.flow][rated.end] / rated.rating)[worst]
+        columns[rated.table.name]["std_loading_percent"] = deviation
+    return columns
+
+
+def _tightened_limits(case: Case, outcome: Outcome) -> Iterator[tuple[tuple[str, str], Floats]]:
+    """Each limit column of the input, with the margins taken off."""
+    limits, cells = outcome.risk.limits, case.cells
+    inwards = np.zeros(limits.n_cell)
+    inwards[limits.cell] = -limits.side * outcome.margins * limits.scale
+    by_column = cells.groupby(["et", "limit"], sort=False).indices
+    for name in ELEMENT_TABLES:
+        table = case.network.tables[name]
+        for column in filter(_is_limit, table.columns):
+            values, mine = table[column].copy(), by_column.get((name, column), np.zeros(0, int))
+            rows = cells["row"].to_numpy()[mine]
+            if name == "switch":
+                values[rows] = np.nan_to_num(values[rows], nan=100.0)
+            values[rows] += inwards[mine]
+            if column in table.source or np.isfinite(values).any():
+                yield (name, column), values
+
+
+def _is_limit(column: str) -> bool:
+    return column.startswith(("min_", "max_")) and column != "max_i_ka"
+
+
+def _iterations(outcome: Outcome) -> pd.DataFrame:
+    changes = np.array([step.change for step in outcome.steps]).T
+    return pd.DataFrame(
+        {
+            "cost": [step.cost for step in outcome.steps],
+            **{f"change_{name}": row for name, row in zip(_CHANGE_COLUMNS, changes, strict=True)},
+            "solver_iterations": np.array(
+                [step.solver_iterations for step in outcome.steps], float
+            ),
+            "seconds": [step.seconds for step in outcome.steps],
+        }
+    )
+
+
+def _summary(case: Case, outcome: Outcome, backend: str, guarantee_met: bool) -> pd.DataFrame:
+    settings = case.settings
+    epsilon, tolerance = settings.epsilon_by_kind, settings.tolerance_by_kind
+    row = {
+        "converged": True,
+        "guarantee_met": guarantee_met,
+        "iterations": len(outcome.steps),
+        "cost": outcome.steps[-1].cost,
+        "deterministic_cost": outcome.steps[0].cost,
+        "backend": backend,
+        "seconds": np.nan,
+        "epsilon": epsilon[0] if len(set(epsilon)) == 1 else np.nan,
+        **{f"epsilon_{kind}": value for kind, value in zip(KINDS, epsilon, strict=True)},
+        "std_percent": np.nan if settings.std_percent is None else float(settings.std_percent),
+        "uncertainty": "columns" if settings.uncertainty is None else "given",
+        **{name: getattr(settings, name) for name in _STORED_AS_GIVEN},
+        **{f"tolerance_{kind}": value for kind, value in zip(KINDS, tolerance, strict=True)},
+        "format_version": FORMAT_VERSION,
+    }
+    return pd.DataFrame([row])
+
+
+_STORED_AS_GIVEN = ("participation", "opf_flow_lim", "on_shortfall", "max_iteration", "gamma_g")

@@ -1,0 +1,68 @@
+"""Rows of the limits under the user's names: the risk table, and who is to blame."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_cc.method.fixed_point import Outcome
+from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
+from pandapower_cc.model.limits import Limits
+from pandapower_cc.net.case import Case
+
+
+def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
+    """One row per chance-constrained limit, riskiest first. A branch shows its riskier end."""
+    risk, limits = outcome.risk, outcome.risk.limits
+    unit = np.abs(limits.scale)
+    # Far from its bound a probability underflows, so the distance breaks ties.
+    distance = risk.room / np.maximum(risk.std, 1e-12)
+    rows = worst_rows(limits, np.lexsort((distance, -risk.probability)), limits.random)
+    value = risk.quantities[limits.quantity]
+    value = np.where(limits.is_flow, limits.max_in_cell(value), value)
+    met = max_by(limits.cell, (~risk.met).astype(float), limits.n_cell)[limits.cell] == 0
+    columns = {
+        "value": value * limits.scale,
+        "std": risk.std * unit,
+        "margin": outcome.margins * unit,
+        "epsilon": limits.epsilon,
+        "probability": risk.probability,
+        "met": met,
+        "shortfall": np.where(met, 0.0, (risk.margins - outcome.margins) * unit),
+    }
+    return limit_table(case, rows, columns)
+
+
+def blame_table(case: Case, measure: str, amounts: Floats) -> pd.DataFrame:
+    """The limits with an amount above 0, the largest first, with their elements' names."""
+    limits = case.problem.opf.limits
+    rows = worst_rows(limits, np.argsort(-amounts), amounts > 0)
+    table = limit_table(case, rows, {measure: amounts * np.abs(limits.scale)})
+    table.insert(2, "name", element_names(case, table))
+    return table
+
+
+def worst_rows(limits: Limits, order: Ints, keep: Mask) -> Ints:
+    """The first row of each cell in `order`."""
+    order = order[keep[order]]
+    return order[np.sort(np.unique(limits.cell[order], return_index=True)[1])]
+
+
+def limit_table(case: Case, rows: Ints, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The labels and bounds of `rows`, beside their entries of `columns`."""
+    limits = case.problem.opf.limits
+    cell = limits.cell[rows]
+    labels = {name: case.cells[name].to_numpy()[cell] for name in ("et", "element", "limit")}
+    values = {name: column[rows] for name, column in columns.items()}
+    return pd.DataFrame({**labels, "bound": (limits.bound * limits.scale)[rows], **values})
+
+
+def element_names(case: Case, table: pd.DataFrame) -> list[str]:
+    """The `name` of each row's element, or an empty string."""
+    frames = (case.network.tables[et].source for et in table["et"])
+    names = (
+        frame.at[element, "name"] if "name" in frame else None
+        for frame, element in zip(frames, table["element"], strict=True)
+    )
+    return ["" if pd.isna(name) else str(name) for name in names]

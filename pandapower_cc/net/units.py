@@ -1,0 +1,183 @@
+"""The elements whose power the OPF chooses, and how they share a deviation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, sum_by
+from pandapower_cc.model.grid import Links, Units
+from pandapower_cc.net.network import Network
+from pandapower_cc.net.tables import Table
+
+UNLIMITED = 1e9
+"""pandapower's stand-in, in MW or Mvar, for a limit that is not there."""
+
+_PINNED = 1e-9
+"""A range of at most this many MW or Mvar is none."""
+
+BALANCING = ("ext_grid", "gen")
+NETTED = ("sgen", "load", "storage")
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The units that stem from one table, or from one side of the dclines."""
+
+    table: Table
+    side: str
+    rows: Ints
+    units: Ints
+    bus: Ints
+
+    @property
+    def key(self) -> str:
+        return f"{self.table.name}.{self.side}" if self.side else self.table.name
+
+    @property
+    def sign(self) -> float:
+        """The table's own power per unit of generation."""
+        return -1.0 if self.table.name in ("load", "storage") else 1.0
+
+    def __getitem__(self, column: str) -> Floats:
+        return self.table[column][self.rows]
+
+    def column(self, quantity: str, unit: str) -> str:
+        """The name of a column that dclines have once per side, such as `max_q_to_mvar`."""
+        return "_".join(part for part in (quantity, self.side, unit) if part)
+
+    def by_row(self, values: Floats | Complexes, fill: float = 0.0) -> Floats:
+        """The units' `values` on all rows of the table."""
+        spread = np.full(len(self.table), fill, values.dtype)
+        spread[self.rows] = values[self.units]
+        return spread
+
+
+Blocks = dict[str, Block]
+
+
+def find_units(network: Network) -> Blocks:
+    tables = network.tables
+    places = [(name, "", network.bus_of(tables[name])) for name in BALANCING]
+    for name in NETTED:
+        buses = np.where(tables[name]["controllable"], network.bus_of(tables[name]), -1)
+        places.append((name, "", buses))
+    ends = [network.bus_of(tables["dcline"], f"{side}_bus") for side in ("from", "to")]
+    for side, buses in zip(("from", "to"), ends, strict=True):
+        places.append(("dcline", side, np.where(np.minimum(*ends) >= 0, buses, -1)))
+    places.append(("xward", "", network.xward_bus()))
+    blocks, count = [], 0
+    for name, side, buses in places:
+        rows = np.flatnonzero(buses >= 0)
+        blocks.append(Block(tables[name], side, rows, count + np.arange(len(rows)), buses[rows]))
+        count += len(rows)
+    return {block.key: block for block in blocks}
+
+
+def read_units(network: Network, blocks: Blocks, participation: str) -> Units:
+    base = network.grid.base_mva
+    bus = np.concatenate([block.bus for block in blocks.values()])
+    netted = [np.full(len(block.rows), key in NETTED) for key, block in blocks.items()]
+    return Units(
+        bus=bus,
+        set_point=np.concatenate([_set_point(block) for block in blocks.values()]) / base,
+        vm_set_point=np.concatenate([vm_set_point(block) for block in blocks.values()]),
+        q_share=share_by(bus, _reactive_weights(network, blocks, bus), network.grid.n_bus),
+        participation=_participation(network, blocks, bus, participation),
+        netted=np.concatenate(netted),
+        links=_links(blocks, base),
+    )
+
+
+def references(blocks: Blocks) -> Ints:
+    """The units whose angle `runpp` holds."""
+    return np.r_[blocks["ext_grid"].units, blocks["gen"].units[blocks["gen"]["slack"] != 0]]
+
+
+def is_fixed(block: Block) -> Mask:
+    """The gens whose P is not for the OPF to choose. A slack gen's P is always free."""
+    return (block["controllable"] == 0) & (block["slack"] == 0)
+
+
+def sends(block: Block) -> Mask:
+    """Whether this side of each dcline takes the power in, as the sign of `p_mw` decides."""
+    return (block["p_mw"] >= 0) == (block.side == "from")
+
+
+def vm_set_point(block: Block) -> Floats:
+    if block.key in NETTED:
+        return np.ones(len(block.rows))
+    return block[block.column("vm", "pu")]
+
+
+def _set_point(block: Block) -> Complexes:
+    if block.key in NETTED:
+        return block.sign * block["scaling"] * (block["p_mw"] + 1j * block["q_mvar"])
+    if block.key == "gen":
+        return block["scaling"] * block["p_mw"] + 0j
+    if block.side:
+        return np.where(sends(block), -1, 1) * np.abs(block["p_mw"]) + 0j
+    return np.zeros(len(block.rows), complex)
+
+
+def _span(lower: Floats, upper: Floats) -> Floats:
+    """A range in MW or Mvar: infinite if a limit is absent, 0 if the two coincide."""
+    span = np.where((lower > -UNLIMITED) & (upper < UNLIMITED), upper, np.inf) - np.where(
+        lower > -UNLIMITED, lower, 0.0
+    )
+    return np.where(span > _PINNED, span, 0.0)
+
+
+def _unlimited_first(spans: Floats, group: Ints, size: int) -> Floats:
+    """Weights by range. Where a group has unlimited members, these share equally."""
+    unlimited = np.isinf(spans)
+    return np.where(sum_by(group, unlimited, size)[group] > 0, unlimited, spans)
+
+
+def _reactive_weights(network: Network, blocks: Blocks, bus: Ints) -> Floats:
+    spans = np.zeros(len(bus))
+    spans[blocks["xward"].units] = np.inf
+    for key in (*BALANCING, "dcline.from", "dcline.to"):
+        block = blocks[key]
+        limits = (block[block.column(name, "mvar")] for name in ("min_q", "max_q"))
+        spans[block.units] = _span(*limits)
+    return _or_references(
+        network, _unlimited_first(spans, bus, network.grid.n_bus), bus, references(blocks)
+    )
+
+
+def _participation(network: Network, blocks: Blocks, bus: Ints, rule: str) -> Floats:
+    island, n_island = network.grid.island[bus], len(network.grid.reference)
+    spans, weights = np.zeros((2, len(bus)))
+    for key in BALANCING:
+        block = blocks[key]
+        spans[block.units] = _span(block["min_p_mw"], block["max_p_mw"])
+        weights[block.units] = block["slack_weight"]
+    gen = blocks["gen"]
+    spans[gen.units[is_fixed(gen)]] = 0.0
+    if rule != "slack_weight":
+        return share_by(island, _unlimited_first(spans, island, n_island), n_island)
+    # A gen's weight is 0 by default, even where it is the slack.
+    slack_gens = gen.units[(gen["slack"] != 0) & (spans[gen.units] > 0)]
+    return share_by(
+        island, _or_references(network, weights * (spans > 0), bus, slack_gens), n_island
+    )
+
+
+def _or_references(network: Network, weights: Floats, bus: Ints, fallback: Ints) -> Floats:
+    """`weights`, with those of the units `fallback` set to 1 in islands that have none."""
+    island = network.grid.island[bus]
+    empty = sum_by(island, weights, len(network.grid.reference)) == 0
+    weights = weights.astype(float)
+    weights[fallback[empty[island[fallback]]]] = 1.0
+    return weights
+
+
+def _links(blocks: Blocks, base: float) -> Links:
+    start, end = blocks["dcline.from"], blocks["dcline.to"]
+    forward = sends(start)
+    return Links(
+        sender=np.where(forward, start.units, end.units),
+        receiver=np.where(forward, end.units, start.units),
+        efficiency=1 - start["loss_percent"] / 100,
+        loss=start["loss_mw"] / base,
+    )

@@ -1,0 +1,148 @@
+"""`runcc_opf`: check, convert, iterate, write."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields
+from difflib import get_close_matches
+from time import perf_counter
+from typing import Any
+
+from pandapower import pandapowerNet
+
+from pandapower_cc.errors import CCOPFNotConverged, Fault, ShortfallWarning, UnknownKeyword
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.fixed_point import Outcome, Step, iterate
+from pandapower_cc.method.tightening import Tightener
+from pandapower_cc.model.settings import Settings
+from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.net.messages import failure_error, shortfall_message
+from pandapower_cc.net.results import clear_results, results, write_results
+from pandapower_cc.net.uncertainty import Uncertainty
+from pandapower_cc.progress import progress_bar
+from pandapower_cc.solvers.interface import SolverOptions
+from pandapower_cc.solvers.ipopt import IpoptSolver
+
+
+def runcc_opf(
+    net: pandapowerNet,
+    epsilon: float | Mapping[str, float] = 0.05,
+    *,
+    std_percent: float | None = None,
+    uncertainty: Uncertainty | None = None,
+    participation: str = "slack_weight",
+    opf_flow_lim: str = "I",
+    backend: str = "auto",
+    on_shortfall: str = "warn",
+    max_iteration: int = 50,
+    tolerance: float | Mapping[str, float] | None = None,
+    gamma_g: float = 1.0,
+    solver_tolerance: float = 1e-8,
+    solver_time_limit: float | None = None,
+    solver_log_level: int = 0,
+    progress: bool | None = None,
+    **unknown: Any,
+) -> None:
+    """Find the cheapest dispatch whose limits each hold with probability 1 - `epsilon`.
+
+    Writes all that `runopp` writes, and `res_cc_risk`, `res_cc_summary`, `res_cc_iterations`
+    and `res_<element>_cc`. The input tables are never changed.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Errors come from the columns `std_p_percent`, `std_p_mw` and `std_q_mvar` of its loads
+        and sgens.
+    epsilon : float or dict
+        The accepted probability of breaking each side of each limit, in (0, 0.5]. A dict sets
+        it by kind: `vm`, `va`, `p`, `q`, `loading`. 0.5 is the deterministic OPF.
+    std_percent : float, optional
+        The error of fixed loads and sgens that have none of their own, in percent of `p_mw`.
+        5 if no uncertainty is given anywhere.
+    uncertainty : Uncertainty, optional
+        The errors, in place of the columns.
+    participation : {"slack_weight", "capacity"}
+        How gens and ext_grids share the balancing power: by that column, or by their P range.
+    opf_flow_lim : {"I", "S"}
+        Whether `max_loading_percent` limits current or apparent power.
+    backend : {"auto", "ipopt"}
+        What solves each OPF.
+    on_shortfall : {"warn", "raise"}
+        What to do if some limits cannot get their full margin.
+    max_iteration : int
+        The most OPF solves.
+    tolerance : float or dict, optional
+        Stop once no margin of a kind moves by more than this, in p.u., degree, MW, Mvar or
+        percent. By default, once no margin that matters moves by more than 0.2 % of its
+        quantity's standard deviation.
+    gamma_g : float
+        The paper's factor on the margins of flows. Probabilities are reported without it.
+    solver_tolerance, solver_time_limit, solver_log_level
+        IPOPT's `tol`, its seconds per solve, and its `print_level`.
+    progress : bool, optional
+        By default, long runs show a progress bar in terminals and notebooks.
+
+    Raises
+    ------
+    InputError
+        With every fault of the net and the keywords. The net is left as it was.
+    CCOPFNotConverged
+        If there is no dispatch. The net's results are cleared.
+
+    Warns
+    -----
+    ShortfallWarning
+        If some limit holds with less than its probability.
+    """
+    given, started = locals(), perf_counter()
+    _refuse_unknown(unknown)
+    case = read_case(net, {each.name: given[each.name] for each in fields(Settings)})
+    try:
+        new = results(case, *_solve(case))
+        shortfall = _shortfall(case, new)
+    except CCOPFNotConverged:
+        clear_results(net)
+        raise
+    new["res_cc_summary"]["seconds"] = perf_counter() - started
+    write_results(net, new)
+    if shortfall:
+        warnings.warn(shortfall, ShortfallWarning, stacklevel=2)
+
+
+def _solve(case: Case) -> tuple[Outcome, str]:
+    settings, opf = case.settings, case.problem.opf
+    with progress_bar("runcc_opf", settings.progress, unit=" IPOPT steps") as bar:
+
+        def report(step: Step) -> None:
+            bar.set_postfix(cost=f"{step.cost:.8g}", refresh=False)
+            bar.update(0)
+
+        options = SolverOptions(
+            settings.solver_tolerance,
+            settings.solver_time_limit,
+            settings.solver_log_level,
+            bar.update,
+        )
+        solver = IpoptSolver(opf, options)
+        try:
+            return iterate(case.problem, Tightener(opf, solver), settings, report), solver.name
+        except NoDispatch as failure:
+            raise failure_error(case, failure) from None
+
+
+def _shortfall(case: Case, new: Mapping[str, Any]) -> str | None:
+    risk = new["res_cc_risk"]
+    if risk["met"].all():
+        return None
+    message = shortfall_message(case, risk)
+    if case.settings.on_shortfall == "raise":
+        raise CCOPFNotConverged(message, risk)
+    return message
+
+
+def _refuse_unknown(keywords: Mapping[str, Any]) -> None:
+    names, faults = [each.name for each in fields(Settings)], []
+    for keyword in keywords:
+        hints = [f"; did you mean {name}?" for name in get_close_matches(keyword.lower(), names, 1)]
+        faults.append(Fault("".join(["unknown keyword", *hints]), column=keyword))
+    if faults:
+        raise UnknownKeyword(faults)

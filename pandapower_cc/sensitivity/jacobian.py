@@ -1,0 +1,123 @@
+"""The linearised response of the grid to forecast errors: J (14) and Γ (11).
+
+Every bus has two equations, P and Q, and two unknowns. The first is its angle or, at an
+island's reference, the island's balancing power. The second is its voltage or, where that is
+regulated, its units' Q. The vector x holds all first unknowns, then all second ones.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pandapower_cc.model import equations
+from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, stack_parts, sum_by
+from pandapower_cc.model.problem import Opf, Point
+
+
+class SingularJacobian(ArithmeticError):
+    """The point has no unique response to a small error."""
+
+
+class Linearisation:
+    """Γ at one point, held as a sparse factorisation.
+
+    `local` is J as if each reference bus balanced its island alone, which has Ybus's pattern.
+    Sharing the balancing power changes one column per island, so it is a rank-one correction.
+    """
+
+    def __init__(self, opf: Opf, point: Point) -> None:
+        self.opf, self.point = opf, point
+        self.held = held_voltages(opf)
+        self.local = self._local_jacobian()
+        try:
+            self.factors = splu(self.local, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01,
+                                options={"SymmetricMode": True})  # fmt: skip
+        except RuntimeError as error:
+            raise SingularJacobian(str(error)) from error
+        self.reference_of = np.tile(opf.grid.reference[opf.grid.island], 2)
+        """For each unknown, the position of its island's balancing power."""
+
+    @cached_property
+    def sharing(self) -> Floats:
+        """By how much x differs from the local solution, per unit of local balancing power."""
+        grid, units = self.opf.grid, self.opf.units
+        moved = -sum_by(units.bus, units.participation, 2 * grid.n_bus)
+        moved[grid.reference] -= sum_by(grid.island, moved[: grid.n_bus], len(grid.reference))
+        change = self.factors.solve(moved)
+        return -change / (1 + change[self.reference_of])
+
+    @cached_property
+    def demand_factor(self) -> Floats:
+        """What an error at 1 p.u. becomes at the actual voltage, for P and Q of each bus."""
+        return stack_parts(equations.demand_factor(self.opf.grid, self.point.vm))
+
+    def solve(self, injections: Floats) -> Floats:
+        """The change of x that balances extra `injections` into [P, Q]; a column per case."""
+        local = self.factors.solve(injections)
+        return local + (self.sharing * local[self.reference_of].T).T
+
+    def solve_transposed(self, weights: Floats) -> Floats:
+        """The injections' effect on weighted sums of x: the transpose of `solve`."""
+        size = len(self.sharing)
+        gather = sparse.csr_array(
+            (self.sharing, (self.reference_of, np.arange(size))), (size, size)
+        )
+        return self.factors.solve(weights + gather @ weights, trans="T")
+
+    @cached_property
+    def variables(self) -> sparse.csr_array:
+        """The change of [va, vm, p, q] per change of x."""
+        grid, units = self.opf.grid, self.opf.units
+        size = 2 * grid.n_bus
+        values = np.concatenate([~self.held, units.participation, units.q_share])
+        columns = [np.arange(size), self.reference_of[units.bus], grid.n_bus + units.bus]
+        entries = (np.arange(len(values)), np.concatenate(columns))
+        return sparse.csr_array((values, entries), shape=(len(values), size))
+
+    @cached_property
+    def flow_gradient(self) -> Complexes:
+        """Each end's flow by its `end_variables`: along the flow (real) and across it."""
+        flows = self.opf.flows(self.point)
+        free = ~self.held[equations.end_variables(self.opf.grid)]
+        return flows.gradient * free * np.exp(-1j * np.angle(flows.value))
+
+    @cached_property
+    def quantities(self) -> sparse.csr_array:
+        """The change of every quantity per change of x: the paper's ∂g/∂x, and the identity."""
+        grid = self.opf.grid
+        angles = (
+            self.variables[grid.near[: grid.n_branch]] - self.variables[grid.far[: grid.n_branch]]
+        )
+        along = self._by_end(self.flow_gradient.real)
+        return sparse.vstack([self.variables, along, angles], format="csr")
+
+    @cached_property
+    def across(self) -> sparse.csr_array:
+        """The change of each flow at right angles to its direction, per change of x."""
+        return self._by_end(self.flow_gradient.imag)
+
+    def _by_end(self, gradient: Floats) -> sparse.csr_array:
+        grid = self.opf.grid
+        columns: Ints = equations.end_variables(grid).T.ravel()
+        starts = np.arange(0, len(columns) + 1, 4)
+        shape = (len(grid.near), 2 * grid.n_bus)
+        return sparse.csr_array((gradient.T.ravel(), columns, starts), shape=shape)
+
+    def _local_jacobian(self) -> sparse.csc_array:
+        grid, point = self.opf.grid, self.point
+        demand = equations.net_demand(grid, self.opf.units, point.p + 1j * point.q)
+        values = equations.voltage_derivatives(grid, point.va, point.vm, demand)
+        rows, columns = equations.voltage_pattern(grid)
+        free, held = ~self.held[columns], np.flatnonzero(self.held)
+        values = np.concatenate([values[free], -np.ones(len(held))])
+        entries = (np.concatenate([rows[free], held]), np.concatenate([columns[free], held]))
+        return sparse.csc_array((values, entries), shape=(2 * grid.n_bus,) * 2)
+
+
+def held_voltages(opf: Opf) -> Mask:
+    """The entries of [va, vm] that errors do not move. In x, a power stands in their place."""
+    held = np.concatenate([np.zeros(opf.grid.n_bus, bool), opf.regulated])
+    held[opf.grid.reference] = True
+    return held

@@ -1,0 +1,213 @@
+"""The AC OPF (2) as a nonlinear program with exact sparse derivatives."""
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_cc.model import equations
+from pandapower_cc.model.arrays import Complexes, Floats, Ints, stack_parts
+from pandapower_cc.model.equations import PAIRS, Flows
+from pandapower_cc.model.limits import Bounds
+from pandapower_cc.model.problem import Opf, Point, Prices
+from pandapower_cc.solvers.nlp import Iterate
+
+_VM_GUARD = (0.0, 2.0)
+"""Where no limit does, these keep a voltage away from negative and unbounded solutions."""
+
+_LARGEST_GRADIENT = 100.0
+"""The objective is scaled to this, so that IPOPT's tolerance means the same in any currency."""
+
+
+class OpfProgram:
+    """Variables: [va, vm, p, q, height of each cost curve].
+
+    Constraints: [P balances, Q balances, watched flows, watched angle differences, DC lines,
+    cost segments]. A flow enters as (|flow| / rating)², which is smooth at zero.
+    """
+
+    def __init__(self, opf: Opf, watched: Ints, start: Point) -> None:
+        """`watched` lists, in ascending order, the flows and angle differences to constrain."""
+        layout, grid = opf.layout, opf.grid
+        self.opf, self.watched = opf, watched
+        self.cost_unit = _cost_unit(opf, start)
+        self._ends = watched[watched < layout.flow.stop] - layout.flow.start
+        self._rating = opf.own_bounds.upper[layout.flow][self._ends]
+        self._flow_rows = slice(2 * grid.n_bus, 2 * grid.n_bus + len(self._ends))
+        self.watched_rows = slice(2 * grid.n_bus, 2 * grid.n_bus + len(watched))
+        self._power_rows = np.concatenate([opf.units.bus, grid.n_bus + opf.units.bus])
+        self._netted = np.tile(opf.units.netted, 2)
+        self._scaled = np.flatnonzero(
+            self._netted & np.tile(grid.voltage_dependent[opf.units.bus], 2)
+        )
+        self._linear = self._linear_constraints().tocsr()
+        self.shape = (self._flow_rows.stop + self._linear.shape[0], self._linear.shape[1])
+        self.jacobian_pattern = self._jacobian_pattern()
+        self.hessian_pattern, self._multiplicity = self._hessian_pattern()
+
+    def objective(self, x: Floats) -> float:
+        layout = self.opf.layout
+        smooth = self.opf.costs.polynomial(x[layout.powers]) / self.cost_unit
+        return smooth + float(x[layout.n_variable :].sum())
+
+    def gradient(self, x: Floats) -> Floats:
+        layout = self.opf.layout
+        gradient = np.zeros(len(x))
+        gradient[layout.powers] = self.opf.costs.marginal(x[layout.powers]) / self.cost_unit
+        gradient[layout.n_variable :] = 1.0
+        return gradient
+
+    def constraints(self, x: Floats) -> Floats:
+        point = self.opf.point(x)
+        loading = np.abs(self._flows(point).value / self._rating) ** 2
+        return np.concatenate([stack_parts(self.opf.mismatch(point)), loading, self._linear @ x])
+
+    def jacobian(self, x: Floats) -> Floats:
+        grid, point = self.opf.grid, self.opf.point(x)
+        flows = self._flows(point)
+        factor = stack_parts(equations.demand_factor(grid, point.vm))[self._power_rows]
+        return np.concatenate(
+            [
+                equations.voltage_derivatives(grid, point.va, point.vm, self._demand(point)),
+                -np.where(self._netted, factor, 1.0),
+                (2 * flows.value.conj() / self._rating**2 * flows.gradient).real.ravel(),
+                self._linear.data,
+            ]
+        )
+
+    def hessian(self, x: Floats, objective_weight: float, multipliers: Floats) -> Floats:
+        grid, point = self.opf.grid, self.opf.point(x)
+        price = multipliers[: grid.n_bus] + 1j * multipliers[grid.n_bus : 2 * grid.n_bus]
+        in_branches = Flows(grid, point.va, point.vm).hessian(price[grid.near])
+        in_branches[:, self._ends] += self._loading_hessian(point, multipliers[self._flow_rows])
+        at_bus = grid.shunt.conj() + equations.by_part(grid.constant_impedance, self._demand(point))
+        rows = self._power_rows[self._scaled]
+        return np.concatenate(
+            [
+                (in_branches * self._multiplicity).ravel(),
+                2 * (price.conj() * at_bus).real,
+                2 * objective_weight / self.cost_unit * self.opf.costs.quadratic,
+                -multipliers[rows] * stack_parts(equations.demand_slope(grid, point.vm))[rows],
+            ]
+        )
+
+    def variable_bounds(self, bounds: Bounds) -> Bounds:
+        layout = self.opf.layout
+        free = np.full(self.shape[1] - layout.n_variable, np.inf)
+        lower = np.concatenate([bounds.lower[: layout.n_variable], -free])
+        upper = np.concatenate([bounds.upper[: layout.n_variable], free])
+        lower[layout.vm] = np.where(np.isinf(lower[layout.vm]), _VM_GUARD[0], lower[layout.vm])
+        upper[layout.vm] = np.where(np.isinf(upper[layout.vm]), _VM_GUARD[1], upper[layout.vm])
+        return Bounds(lower, upper)
+
+    def constraint_bounds(self, bounds: Bounds) -> Bounds:
+        balance = np.zeros(2 * self.opf.grid.n_bus)
+        lower, upper = bounds.lower[self.watched], bounds.upper[self.watched]
+        upper[: len(self._ends)] = (upper[: len(self._ends)] / self._rating) ** 2
+        loss = -self.opf.units.links.loss
+        lines = -self.opf.costs.segments.intercept / self.cost_unit
+        return Bounds(
+            np.concatenate([balance, lower, loss, np.full(len(lines), -np.inf)]),
+            np.concatenate([balance, upper, loss, lines]),
+        )
+
+    def row_slope(self, bounds: Bounds) -> Floats:
+        """How fast each watched constraint grows with its quantity, at `bounds`."""
+        slope = np.ones(len(self.watched))
+        slope[: len(self._ends)] = (
+            2 * bounds.upper[self.opf.layout.flow][self._ends] / self._rating**2
+        )
+        return slope
+
+    def iterate(self, point: Point) -> Iterate:
+        """`point` as a start, with its prices as multipliers."""
+        heights = self.opf.costs.segments.heights(point.powers) / self.cost_unit
+        x = np.concatenate([point.variables, heights])
+        if point.prices is None:
+            return Iterate(x, np.zeros(self.shape[1]), np.zeros(self.shape[0]))
+        bounds = point.prices.bounds / self.cost_unit
+        watched = bounds[self.watched] / self.row_slope(self.opf.own_bounds)
+        balance = point.prices.balance / self.cost_unit
+        return Iterate(
+            x,
+            np.concatenate([bounds[: self.opf.layout.n_variable], np.zeros(len(heights))]),
+            np.concatenate([balance, watched, point.prices.coupling / self._coupling_unit()]),
+        )
+
+    def point(self, found: Iterate) -> Point:
+        """The inverse of `iterate`."""
+        layout, rows = self.opf.layout, self.watched_rows
+        bounds = np.zeros(layout.size)
+        bounds[: layout.n_variable] = found.of_variables[: layout.n_variable]
+        bounds[self.watched] = found.of_constraints[rows] * self.row_slope(self.opf.own_bounds)
+        prices = Prices(
+            balance=found.of_constraints[: rows.start] * self.cost_unit,
+            bounds=bounds * self.cost_unit,
+            coupling=found.of_constraints[rows.stop : self.shape[0]] * self._coupling_unit(),
+        )
+        return self.opf.point(found.x, prices)
+
+    def _coupling_unit(self) -> Floats:
+        """A segment's row is itself in units of cost, so its multiplier has no unit."""
+        links, segments = self.opf.units.links, self.opf.costs.segments
+        return np.repeat([self.cost_unit, 1.0], [len(links.loss), len(segments.slope)])
+
+    def _flows(self, point: Point) -> Flows:
+        return Flows(self.opf.grid, point.va, point.vm, self._ends, per_volt=self.opf.limit_current)
+
+    def _demand(self, point: Point) -> Complexes:
+        return equations.net_demand(self.opf.grid, self.opf.units, point.p + 1j * point.q)
+
+    def _loading_hessian(self, point: Point, multipliers: Floats) -> Floats:
+        flows, weight = self._flows(point), 2 * multipliers / self._rating**2
+        products = (flows.gradient[PAIRS[0]].conj() * flows.gradient[PAIRS[1]]).real
+        return weight * products + flows.hessian(weight * flows.value)
+
+    def _linear_constraints(self) -> sparse.coo_array:
+        layout, grid = self.opf.layout, self.opf.grid
+        links, segments = self.opf.units.links, self.opf.costs.segments
+        branch = self.watched[len(self._ends) :] - layout.va_diff.start
+        p = layout.p.start
+        # Every row is: factor * one variable + sign * another.
+        first = np.concatenate([grid.near[branch], p + links.sender, p + segments.power])
+        factor = [np.ones(len(branch)), links.efficiency, segments.slope / self.cost_unit]
+        second = [grid.far[branch], p + links.receiver, layout.n_variable + segments.curve]
+        sign = np.repeat([-1.0, 1.0, -1.0], [len(part) for part in second])
+        rows, columns = np.tile(np.arange(len(first)), 2), np.concatenate([first, *second])
+        shape = (len(first), layout.n_variable + segments.n_curve)
+        return sparse.coo_array((np.concatenate([*factor, sign]), (rows, columns)), shape=shape)
+
+    def _jacobian_pattern(self) -> tuple[Ints, Ints]:
+        grid, linear = self.opf.grid, self._linear.tocoo()
+        parts = [
+            equations.voltage_pattern(grid),
+            (self._power_rows, np.r_[self.opf.layout.powers]),
+            (np.tile(np.r_[self._flow_rows], 4), equations.end_variables(grid, self._ends).ravel()),
+            (self._flow_rows.stop + linear.row, linear.col),
+        ]
+        return join_patterns(parts)
+
+    def _hessian_pattern(self) -> tuple[tuple[Ints, Ints], Floats]:
+        layout = self.opf.layout
+        variables = equations.end_variables(self.opf.grid)
+        first, second = variables[PAIRS[0]], variables[PAIRS[1]]
+        vm, powers = np.r_[layout.vm], np.r_[layout.powers]
+        scaled_vm = vm[self._power_rows[self._scaled] % layout.n_bus]
+        parts = [
+            (first.ravel(), second.ravel()),
+            (vm, vm),
+            (powers, powers),
+            (scaled_vm, powers[self._scaled]),
+        ]
+        # A branch between two fused buses puts both halves of a pair on the diagonal.
+        folded = (first == second) & (PAIRS[0] != PAIRS[1])[:, None]
+        return join_patterns(parts), np.where(folded, 2.0, 1.0)
+
+
+def join_patterns(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
+    rows, columns = (np.concatenate(axis).astype(np.int64) for axis in zip(*parts, strict=True))
+    return rows, columns
+
+
+def _cost_unit(opf: Opf, start: Point) -> float:
+    costs = opf.costs
+    slopes = [costs.marginal(start.powers), costs.quadratic, costs.segments.slope]
+    return float(np.abs(np.concatenate(slopes)).max() or 1.0) / _LARGEST_GRADIENT
