@@ -84,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--std-percent", type=float, help="error of loads and sgens that have none of their own")
     add("--participation", help="who balances: slack_weight (default) or capacity")
     add("--opf-flow-lim", help="I limits current (default), S apparent power")
-    add("--backend", help="auto (default) or ipopt")
+    add("--backend", help="auto (default), ipopt or pandamodels")
     add("--on-shortfall", help="warn (default) or raise")
     add("--max-iteration", type=int, help="the most OPF solves (default 50)")
     add("--tolerance", type=_by_kind, help="the largest change of a margin at which to stop")

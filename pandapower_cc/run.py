@@ -19,6 +19,7 @@ from pandapower_cc.net.messages import failure_error, shortfall_message
 from pandapower_cc.net.results import clear_results, results, write_results
 from pandapower_cc.net.uncertainty import Uncertainty
 from pandapower_cc.progress import progress_bar
+from pandapower_cc.solvers.backends import choose_solver
 from pandapower_cc.solvers.interface import SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
@@ -64,8 +65,9 @@ def runcc_opf(
         How gens and ext_grids share the balancing power: by that column, or by their P range.
     opf_flow_lim : {"I", "S"}
         Whether `max_loading_percent` limits current or apparent power.
-    backend : {"auto", "ipopt"}
-        What solves each OPF.
+    backend : {"auto", "ipopt", "pandamodels"}
+        What solves each OPF: IPOPT in this process, or PowerModels.jl through PandaModels.
+        "auto" takes PandaModels where its bridge is installed and can express the problem.
     on_shortfall : {"warn", "raise"}
         What to do if some limits cannot get their full margin.
     max_iteration : int
@@ -87,6 +89,8 @@ def runcc_opf(
         With every fault of the net and the keywords. The net is left as it was.
     CCOPFNotConverged
         If there is no dispatch. The net's results are cleared.
+    BackendUnavailable
+        If the backend that was named cannot run.
 
     Warns
     -----
@@ -122,7 +126,7 @@ def _solve(case: Case) -> tuple[Outcome, str]:
             settings.solver_log_level,
             bar.update,
         )
-        solver = IpoptSolver(opf, options)
+        solver = choose_solver(settings.backend, opf, options, IpoptSolver(opf, options))
         try:
             return iterate(case.problem, Tightener(opf, solver), settings, report), solver.name
         except NoDispatch as failure:

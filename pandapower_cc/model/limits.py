@@ -9,6 +9,9 @@ from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 
 KINDS = ("vm", "va", "p", "q", "loading")
 
+VM_GUARD = (0.0, 2.0)
+"""Where no limit does, these keep a voltage away from negative and unbounded solutions."""
+
 ACCURACY = 1e-8
 """How far past a bound, in per unit, a converged solve may leave a quantity."""
 

@@ -68,7 +68,7 @@ class Settings:
     uncertainty: Any = _keyword(None)
     participation: str = _keyword("slack_weight", _one_of("slack_weight", "capacity"))
     opf_flow_lim: str = _keyword("I", _one_of("I", "S"))
-    backend: str = _keyword("auto", _one_of("auto", "ipopt"))
+    backend: str = _keyword("auto", _one_of("auto", "ipopt", "pandamodels"))
     on_shortfall: str = _keyword("warn", _one_of("warn", "raise"))
     max_iteration: int = _keyword(50, _whole(1))
     tolerance: float | Mapping[str, float] | None = _keyword(None, _or_none(_by_kind(_POSITIVE)))

@@ -6,12 +6,9 @@ from scipy import sparse
 from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, stack_parts
 from pandapower_cc.model.equations import PAIRS, Flows
-from pandapower_cc.model.limits import Bounds
+from pandapower_cc.model.limits import VM_GUARD, Bounds
 from pandapower_cc.model.problem import Opf, Point, Prices
 from pandapower_cc.solvers.nlp import Iterate
-
-_VM_GUARD = (0.0, 2.0)
-"""Where no limit does, these keep a voltage away from negative and unbounded solutions."""
 
 _LARGEST_GRADIENT = 100.0
 """The objective is scaled to this, so that IPOPT's tolerance means the same in any currency."""
@@ -94,8 +91,8 @@ class OpfProgram:
         free = np.full(self.shape[1] - layout.n_variable, np.inf)
         lower = np.concatenate([bounds.lower[: layout.n_variable], -free])
         upper = np.concatenate([bounds.upper[: layout.n_variable], free])
-        lower[layout.vm] = np.where(np.isinf(lower[layout.vm]), _VM_GUARD[0], lower[layout.vm])
-        upper[layout.vm] = np.where(np.isinf(upper[layout.vm]), _VM_GUARD[1], upper[layout.vm])
+        lower[layout.vm] = np.where(np.isinf(lower[layout.vm]), VM_GUARD[0], lower[layout.vm])
+        upper[layout.vm] = np.where(np.isinf(upper[layout.vm]), VM_GUARD[1], upper[layout.vm])
         return Bounds(lower, upper)
 
     def constraint_bounds(self, bounds: Bounds) -> Bounds:
