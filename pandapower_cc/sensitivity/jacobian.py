@@ -84,19 +84,20 @@ class Linearisation:
         return flows.gradient * free * np.exp(-1j * np.angle(flows.value))
 
     @cached_property
-    def quantities(self) -> sparse.csr_array:
-        """The change of every quantity per change of x: the paper's ∂g/∂x, and the identity."""
-        grid = self.opf.grid
-        angles = (
-            self.variables[grid.near[: grid.n_branch]] - self.variables[grid.far[: grid.n_branch]]
-        )
-        along = self._by_end(self.flow_gradient.real)
-        return sparse.vstack([self.variables, along, angles], format="csr")
+    def outputs(self) -> sparse.csr_array:
+        """Per change of x: the change of every quantity, then of each flow across its direction."""
+        grid, gradient = self.opf.grid, self.flow_gradient
+        start, end = np.split(grid.near, 2)
+        angles = self.variables[start] - self.variables[end]
+        parts = [self.variables, self._by_end(gradient.real), angles, self._by_end(gradient.imag)]
+        return sparse.vstack(parts, format="csr")
 
-    @cached_property
-    def across(self) -> sparse.csr_array:
-        """The change of each flow at right angles to its direction, per change of x."""
-        return self._by_end(self.flow_gradient.imag)
+    def products(self, first: Floats, second: Floats) -> Floats:
+        """Each output times itself, then each flow's two parts times each other, over all columns."""
+        first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+        layout = self.opf.layout
+        mixed = np.einsum("ij,ij->i", first[layout.flow], second[layout.size :])
+        return np.concatenate([np.einsum("ij,ij->i", first, second), mixed])
 
     def _by_end(self, gradient: Floats) -> sparse.csr_array:
         grid = self.opf.grid

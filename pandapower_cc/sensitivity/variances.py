@@ -1,15 +1,22 @@
 """How far the errors move every quantity: ‖eᵣᵀ Γ Σ‖ of (12) and (13)."""
 
-from collections.abc import Iterator
+import logging
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.forecast import ForecastErrors
+from pandapower_cc.sensitivity.independent import independent_moments
 from pandapower_cc.sensitivity.jacobian import Linearisation
+from pandapower_cc.sensitivity.selected_inversion import BadPivot
 
-_COLUMNS_AT_ONCE = 64
+logger = logging.getLogger(__name__)
+
+_COLUMNS_AT_ONCE = 32
+_MOST_PLAIN_SOLVES = 150
+"""With more independent errors than this, selected inversion is faster than a solve for each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +27,8 @@ class Spread:
     """
 
     mean: Floats
-    variance: Floats
     across_mean: Floats
+    variance: Floats
     across_variance: Floats
     across_covariance: Floats
 
@@ -31,25 +38,32 @@ class Spread:
 
 
 def spread(linear: Linearisation, errors: ForecastErrors) -> Spread:
-    """The moments by one sparse solve per independent error and per common factor."""
-    flow = linear.opf.layout.flow
-    variance = np.zeros(linear.opf.layout.size)
-    across_variance, across_covariance = np.zeros((2, flow.stop - flow.start))
-    for columns in _columns(errors):
-        x = linear.solve(columns * linear.demand_factor[:, None])
-        along, across = linear.quantities @ x, linear.across @ x
-        variance += np.einsum("ij,ij->i", along, along)
-        across_variance += np.einsum("ij,ij->i", across, across)
-        across_covariance += np.einsum("ij,ij->i", along[flow], across)
-    x = linear.solve(errors.injection @ errors.mean * linear.demand_factor)
-    return Spread(
-        linear.quantities @ x, variance, linear.across @ x, across_variance, across_covariance
-    )
-
-
-def _columns(errors: ForecastErrors) -> Iterator[Floats]:
-    """The columns of Σ, a few at a time."""
-    for first in range(0, errors.own_columns.shape[1], _COLUMNS_AT_ONCE):
-        yield errors.own_columns[:, first : first + _COLUMNS_AT_ONCE].toarray()
+    size, at_voltage = linear.opf.layout.size, sparse.diags_array(linear.demand_factor)
+    injection = at_voltage @ errors.injection
+    moments = _own_moments(linear, sparse.csc_array(at_voltage @ errors.own_columns))
     for first in range(0, errors.factors.shape[1], _COLUMNS_AT_ONCE):
-        yield errors.injection @ errors.factors[:, first : first + _COLUMNS_AT_ONCE]
+        moments += _moments(linear, injection @ errors.factors[:, first : first + _COLUMNS_AT_ONCE])
+    mean = linear.outputs @ linear.solve(injection @ errors.mean)
+    return Spread(mean[:size], mean[size:], *np.split(moments, [size, len(mean)]))
+
+
+def moments_by_columns(linear: Linearisation, columns: sparse.csc_array) -> Floats:
+    """The `Linearisation.products` of all outputs, by one solve per column of Σ."""
+    moments = np.zeros(linear.outputs.shape[0] + len(linear.opf.grid.near))
+    for first in range(0, columns.shape[1], _COLUMNS_AT_ONCE):
+        moments += _moments(linear, columns[:, first : first + _COLUMNS_AT_ONCE].toarray())
+    return moments
+
+
+def _moments(linear: Linearisation, columns: Floats) -> Floats:
+    outputs = linear.outputs @ linear.solve(columns)
+    return linear.products(outputs, outputs)
+
+
+def _own_moments(linear: Linearisation, columns: sparse.csc_array) -> Floats:
+    if columns.shape[1] > _MOST_PLAIN_SOLVES and linear.opf.grid.n_branch:
+        try:
+            return independent_moments(linear, columns)
+        except BadPivot:
+            logger.info("selected inversion is unstable on this grid: solving column by column")
+    return moments_by_columns(linear, columns)
