@@ -11,6 +11,7 @@ from pandapower_cc.net.tightened import tightened_net
 from pandapower_cc.net.uncertainty import Uncertainty
 from pandapower_cc.paper import paper_settings
 from pandapower_cc.run import runcc_opf
+from pandapower_cc.study.headroom import max_uncertainty_factor
 
 __version__ = "0.1.0"
 
@@ -21,6 +22,7 @@ __all__ = [
     "ShortfallWarning",
     "Uncertainty",
     "from_matpower",
+    "max_uncertainty_factor",
     "paper_settings",
     "runcc_opf",
     "tightened_net",

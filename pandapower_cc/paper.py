@@ -43,4 +43,5 @@ def paper_settings(net: pandapowerNet) -> dict[str, Any]:
             "loading": 0.1,
         },
         "max_iteration": 50,
+        "acceleration": False,
     }

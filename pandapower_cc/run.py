@@ -3,13 +3,12 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields
-from difflib import get_close_matches
 from time import perf_counter
 from typing import Any
 
 from pandapower import pandapowerNet
 
-from pandapower_cc.errors import CCOPFNotConverged, Fault, ShortfallWarning, UnknownKeyword
+from pandapower_cc.errors import CCOPFNotConverged, ShortfallWarning
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step, iterate
 from pandapower_cc.method.tightening import Tightener
@@ -36,6 +35,7 @@ def runcc_opf(
     on_shortfall: str = "warn",
     max_iteration: int = 50,
     tolerance: float | Mapping[str, float] | None = None,
+    acceleration: bool = True,
     gamma_g: float = 1.0,
     solver_tolerance: float = 1e-8,
     solver_time_limit: float | None = None,
@@ -76,6 +76,8 @@ def runcc_opf(
         Stop once no margin of a kind moves by more than this, in p.u., degree, MW, Mvar or
         percent. By default, once no margin that matters moves by more than 0.2 % of its
         quantity's standard deviation.
+    acceleration : bool
+        Damp or accelerate margins that cycle or crawl. False is the paper's plain iteration.
     gamma_g : float
         The paper's factor on the margins of flows. Probabilities are reported without it.
     solver_tolerance, solver_time_limit, solver_log_level
@@ -98,10 +100,9 @@ def runcc_opf(
         If some limit holds with less than its probability.
     """
     given, started = locals(), perf_counter()
-    _refuse_unknown(unknown)
-    case = read_case(net, {each.name: given[each.name] for each in fields(Settings)})
+    case = read_case(net, {each.name: given[each.name] for each in fields(Settings)} | unknown)
     try:
-        new = results(case, *_solve(case))
+        new = results(case, *solve_case(case))
         shortfall = _shortfall(case, new)
     except CCOPFNotConverged:
         clear_results(net)
@@ -112,23 +113,22 @@ def runcc_opf(
         warnings.warn(shortfall, ShortfallWarning, stacklevel=2)
 
 
-def _solve(case: Case) -> tuple[Outcome, str]:
+def solve_case(case: Case) -> tuple[Outcome, str]:
+    """The outcome, and the backend that found it. Raises `CCOPFNotConverged`."""
     settings, opf = case.settings, case.problem.opf
     with progress_bar("runcc_opf", settings.progress, unit=" IPOPT steps") as bar:
 
         def report(step: Step) -> None:
             bar.set_postfix(cost=f"{step.cost:.8g}", refresh=False)
-            bar.update(0)
 
-        options = SolverOptions(
-            settings.solver_tolerance,
-            settings.solver_time_limit,
-            settings.solver_log_level,
-            bar.update,
-        )
-        solver = choose_solver(settings.backend, opf, options, IpoptSolver(opf, options))
+        limits = settings.solver_tolerance, settings.solver_time_limit, settings.solver_log_level
+        options = SolverOptions(*limits, heartbeat=bar.update)
+        in_process = IpoptSolver(opf, options)
+        solver = choose_solver(settings.backend, opf, options, in_process)
         try:
-            return iterate(case.problem, Tightener(opf, solver), settings, report), solver.name
+            return iterate(
+                case.problem, Tightener(opf, solver, in_process), settings, report
+            ), solver.name
         except NoDispatch as failure:
             raise failure_error(case, failure) from None
 
@@ -141,12 +141,3 @@ def _shortfall(case: Case, new: Mapping[str, Any]) -> str | None:
     if case.settings.on_shortfall == "raise":
         raise CCOPFNotConverged(message, risk)
     return message
-
-
-def _refuse_unknown(keywords: Mapping[str, Any]) -> None:
-    names, faults = [each.name for each in fields(Settings)], []
-    for keyword in keywords:
-        hints = [f"; did you mean {name}?" for name in get_close_matches(keyword.lower(), names, 1)]
-        faults.append(Fault("".join(["unknown keyword", *hints]), column=keyword))
-    if faults:
-        raise UnknownKeyword(faults)

@@ -87,3 +87,18 @@ def congested_ring():
     net = ring()
     net.line.loc[2, "max_i_ka"] = 0.24
     return net
+
+
+def give_limits(net, band=0.1, loading=100.0):
+    """What a user adds to a power flow net: a voltage band, ratings, and curtailable sgens."""
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 1 - band, 1 + band
+    for name in ("line", "trafo", "trafo3w"):
+        net[name]["max_loading_percent"] = loading
+    net.sgen["controllable"] = True
+    net.sgen["min_p_mw"], net.sgen["max_p_mw"] = 0.0, net.sgen.p_mw * net.sgen.scaling
+    net.sgen["min_q_mvar"], net.sgen["max_q_mvar"] = (
+        -0.3 * net.sgen.max_p_mw,
+        0.3 * net.sgen.max_p_mw,
+    )
+    pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", 50.0)
+    return net

@@ -1,11 +1,15 @@
 """How the method says that it has no answer, before anything has a name."""
 
-from pandapower_cc.model.arrays import Floats
+from collections.abc import Mapping
+
+from pandapower_cc.model.arrays import Floats, Ints
 
 
 class NoDispatch(Exception):
-    """`amounts` blames rows of the limits, in p.u.; `measure` says what the amounts are."""
+    """`rows` of the limits are to blame, the worst first. `amounts` has named arrays in p.u."""
 
-    def __init__(self, reason: str, measure: str = "", amounts: Floats | None = None) -> None:
+    def __init__(
+        self, reason: str, rows: Ints | None = None, amounts: Mapping[str, Floats] | None = None
+    ) -> None:
         super().__init__(reason)
-        self.measure, self.amounts = measure, amounts
+        self.rows, self.amounts = rows, amounts or {}

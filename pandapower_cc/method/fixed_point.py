@@ -6,13 +6,16 @@ from time import perf_counter
 
 import numpy as np
 
+from pandapower_cc.method.acceleration import Acceleration
+from pandapower_cc.method.crossing import uncrossed
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.risk import Risk
-from pandapower_cc.method.tightening import Tightener, uncrossed
+from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
+from pandapower_cc.sensitivity.jacobian import SingularJacobian
 
 _STILL_WITHIN = 0.002
 """By default a margin stands still once it moves by less than this many standard deviations."""
@@ -27,6 +30,8 @@ class Step:
     """The largest change of λ by kind, in the units of the result tables."""
     solver_iterations: int | None
     seconds: float
+    update: str
+    """The stage of `Acceleration` that gave this solve its margins."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,26 +46,44 @@ def iterate(
     problem: Problem, opf_solver: Tightener, settings: Settings, report: Callable[[Step], None]
 ) -> Outcome:
     """Run Algorithm 1 from λ = 0. Raises `NoDispatch`."""
-    opf, steps = problem.opf, []
-    margins, risk = np.zeros(len(opf.limits)), None
+    opf, limits, steps = problem.opf, problem.opf.limits, []
+    margins, risk, update = np.zeros(len(limits)), None, Acceleration(settings.acceleration)
     for _ in range(settings.max_iteration):
         started = perf_counter()
         solution = opf_solver.solve(margins, risk)
         risk = Risk(problem, solution.point)
-        wanted = uncrossed(opf, risk.margins * np.where(opf.limits.is_flow, settings.gamma_g, 1.0))
-        change = np.abs((wanted - margins) * opf.limits.scale)
-        by_kind = max_by(opf.limits.kind, change, len(KINDS)).clip(0.0)
+        target = update.target(margins, _margins(risk, settings))
+        change = np.abs(target - margins)
+        by_kind = max_by(limits.kind, change * np.abs(limits.scale), len(KINDS)).clip(0.0)
         cost = opf.costs.total(solution.point.powers)
-        steps.append(Step(cost, by_kind, solution.iterations, perf_counter() - started))
+        steps.append(
+            Step(cost, by_kind, solution.iterations, perf_counter() - started, update.stage)
+        )
         report(steps[-1])
-        moving = _moving(risk, margins, wanted, settings)
+        moving, unit = _moving(risk, margins, target, settings), risk.allowance(1.0)
         if not moving.any():
-            return Outcome(risk, _kept(risk, wanted), steps)
-        margins = wanted
+            return Outcome(
+                risk, np.minimum(target, limits.cell_room(risk.quantities).clip(0.0)), steps
+            )
+        margins = uncrossed(opf, update.step(margins, target, moving, unit))
+    rows = np.flatnonzero(moving)
     raise NoDispatch(
-        f"the margins still move after max_iteration={settings.max_iteration} OPF solves",
-        "change",
-        np.where(moving, change / np.abs(opf.limits.scale), 0.0),
+        f"these margins still move after max_iteration={settings.max_iteration} OPF solves",
+        rows[np.argsort(-(change / unit)[rows])],
+        {"change": change},
+    )
+
+
+def _margins(risk: Risk, settings: Settings) -> Floats:
+    """Line 4 of Algorithm 1."""
+    try:
+        margins = risk.margins
+    except SingularJacobian:
+        raise NoDispatch(
+            "the power flow Jacobian is singular at the dispatch: the grid is at voltage collapse"
+        ) from None
+    return uncrossed(
+        risk.problem.opf, margins * np.where(risk.limits.is_flow, settings.gamma_g, 1.0)
     )
 
 
@@ -75,8 +98,3 @@ def _moving(risk: Risk, margins: Floats, wanted: Floats, settings: Settings) -> 
     tolerance = np.array(settings.tolerance_by_kind)[risk.limits.kind] / np.abs(risk.limits.scale)
     between = np.abs(risk.room - (wanted + margins) / 2) <= change / 2 + still
     return np.where(np.isnan(tolerance), between & (change > still), change > tolerance)
-
-
-def _kept(risk: Risk, wanted: Floats) -> Floats:
-    nearest = np.where(risk.limits.is_flow, -risk.limits.max_in_cell(-risk.room), risk.room)
-    return np.minimum(wanted, np.maximum(nearest, 0.0))

@@ -65,8 +65,9 @@ class Risk:
         margins[rows] = self.limits.bound[rows] - self._disc(rows).largest_flow(z[rows])
         margins = np.where((z > 0) & (margins > ACCURACY), margins, 0.0)
         # One margin per cell, so that a single tightened rating holds at both ends of a branch.
-        nearest = self.limits.max_in_cell(-self.room)
-        shared = self.limits.max_in_cell(margins - self.room) - nearest
+        shared = self.limits.max_in_cell(margins - self.room) + self.limits.cell_room(
+            self.quantities
+        )
         return np.where(self.limits.is_flow & (shared > ACCURACY), shared, margins)
 
     @cached_property

@@ -1,16 +1,17 @@
 """Where the first OPF solve starts."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
-from scipy.sparse.linalg import splu
 
 from pandapower_cc.model.arrays import Floats, Mask, share_by, stack_parts, sum_by
+from pandapower_cc.model.grid import Grid
 from pandapower_cc.model.problem import Opf, Point
-from pandapower_cc.sensitivity.jacobian import Linearisation, SingularJacobian
+from pandapower_cc.sensitivity.jacobian import Linearisation, SingularJacobian, factorised
 
 _NEWTON_STEPS = 7
 _CLOSE_ENOUGH = 1e-2
@@ -30,7 +31,7 @@ def starts(opf: Opf) -> Iterator[Point]:
 
 
 def _scheduled(opf: Opf, unloaded: Floats) -> Point:
-    """The units' set points, moved until they cover the demand, with DC power flow angles."""
+    """The units' set points, moved until they cover the demand, with a linear power flow."""
     grid, units, bounds = opf.grid, opf.units, opf.own_bounds
     vm = np.ones(grid.n_bus)
     vm[units.bus[units.q_share > 0]] = units.vm_set_point[units.q_share > 0]
@@ -38,8 +39,14 @@ def _scheduled(opf: Opf, unloaded: Floats) -> Point:
     size = len(variables)
     point = opf.point(np.clip(variables, bounds.lower[:size], bounds.upper[:size]))
     p = _covering_demand(opf, point.p)
-    surplus = sum_by(units.bus, p, grid.n_bus) - grid.demand.real - grid.shunt.real
-    return replace(point, p=p, va=_dc_angles(opf, unloaded, surplus))
+    surplus = sum_by(units.bus, p + 1j * point.q, grid.n_bus) - grid.demand - grid.shunt.conj()
+    sign = np.where(grid.y_self.imag > 0, -1, 1)  # series capacitors
+    own, mutual = sign * np.abs(grid.y_self), sign * np.abs(grid.y_mutual)
+    across = _wrapped(unloaded[grid.near] - unloaded[grid.far] - np.r_[grid.shift, -grid.shift])
+    va = unloaded + _linear_step(grid, mutual, surplus.real, mutual * across, _fixed_angles(opf))
+    leaving = own * point.vm[grid.near] - mutual * point.vm[grid.far]
+    vm = point.vm + _linear_step(grid, mutual, surplus.imag, leaving, opf.regulated)
+    return replace(point, p=p, va=va, vm=vm.clip(0.8, 1.2))
 
 
 def _middle(opf: Opf, point: Point) -> Point:
@@ -89,20 +96,17 @@ def _wrapped(angle: Floats) -> Floats:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
-def _dc_angles(opf: Opf, unloaded: Floats, surplus: Floats) -> Floats:
-    grid = opf.grid
-    strength = np.abs(grid.y_mutual) * np.where(grid.y_self.imag > 0, -1, 1)
-    across = _wrapped(unloaded[grid.near] - unloaded[grid.far] - np.r_[grid.shift, -grid.shift])
-    left = surplus - sum_by(grid.near, strength * across, grid.n_bus)
+def _linear_step(
+    grid: Grid, strength: Floats, surplus: Floats, leaving: Floats, held: Mask
+) -> Floats:
+    """The change of va or vm that carries off each bus's `surplus`, beyond the flows `leaving` it."""
+    left = surplus - sum_by(grid.near, leaving, grid.n_bus)
     entries = (np.tile(grid.near, 2), np.concatenate([grid.near, grid.far]))
     matrix = sparse.csc_array((np.r_[strength, -strength], entries), shape=(grid.n_bus,) * 2)
-    free = np.flatnonzero(~_fixed_angles(opf))
-    angles = unloaded.copy()
-    try:
-        angles[free] += splu(matrix[free][:, free]).solve(left[free])
-    except RuntimeError:  # series capacitors can cancel the reactance of a path
-        return unloaded
-    return angles
+    free, step = np.flatnonzero(~held), np.zeros(grid.n_bus)
+    with suppress(SingularJacobian):  # series capacitors can cancel the reactance of a path
+        step[free] = factorised(matrix[free][:, free]).solve(left[free])
+    return step
 
 
 def _power_flow(opf: Opf, point: Point) -> Point | None:

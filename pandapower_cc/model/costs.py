@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 
 
@@ -33,6 +35,12 @@ class Costs:
     quadratic: Floats
     segments: Segments
 
+    @classmethod
+    def none(cls, n_unit: int) -> "Costs":
+        nowhere = np.zeros(0, np.int64)
+        segments = Segments(nowhere, nowhere, np.zeros(0), np.zeros(0))
+        return cls(0.0, np.zeros(2 * n_unit), np.zeros(2 * n_unit), segments)
+
     def polynomial(self, powers: Floats) -> float:
         """The smooth part, without the constant."""
         return float(powers @ (self.linear + self.quadratic * powers))
@@ -40,6 +48,11 @@ class Costs:
     def marginal(self, powers: Floats) -> Floats:
         """The gradient of the smooth part."""
         return self.linear + 2 * self.quadratic * powers
+
+    def top_price(self, powers: Floats) -> float:
+        """The scale of the marginal costs, per p.u.; never 0."""
+        slopes = np.concatenate([self.marginal(powers), self.quadratic, self.segments.slope])
+        return float(np.abs(slopes).max()) or 1.0
 
     def total(self, powers: Floats) -> float:
         return self.constant + self.polynomial(powers) + float(self.segments.heights(powers).sum())

@@ -116,6 +116,11 @@ class Limits:
         """The distance of each row's quantity from its bound; negative beyond it."""
         return self.side * (self.bound - quantities[self.quantity])
 
+    def cell_room(self, quantities: Floats) -> Floats:
+        """Like `room`, but both ends of a branch have the room of the more loaded one."""
+        room = self.room(quantities)
+        return np.where(self.is_flow, -self.max_in_cell(-room), room)
+
     def max_in_cell(self, distances: Floats) -> Floats:
         """For each row, the largest of its cell's `distances`, compared in the user's unit."""
         unit = np.abs(self.scale)

@@ -43,6 +43,12 @@ class Point:
     def variables(self) -> Floats:
         return np.concatenate([self.va, self.vm, self.p, self.q])
 
+    def price_of(self, limits: Limits) -> Floats:
+        """What each row's quantity costs on that row's side; 0 without prices."""
+        if self.prices is None:
+            return np.zeros(len(limits))
+        return (limits.side * self.prices.bounds[limits.quantity]).clip(0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Opf:

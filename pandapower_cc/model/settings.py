@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from pandapower_cc.errors import Fault
+from pandapower_cc.errors import Fault, UnknownKeyword
 from pandapower_cc.model.limits import KINDS
 
 DEFAULT_EPSILON = 0.05
@@ -72,6 +73,7 @@ class Settings:
     on_shortfall: str = _keyword("warn", _one_of("warn", "raise"))
     max_iteration: int = _keyword(50, _whole(1))
     tolerance: float | Mapping[str, float] | None = _keyword(None, _or_none(_by_kind(_POSITIVE)))
+    acceleration: bool = _keyword(True, _FLAG)
     gamma_g: float = _keyword(1.0, _NOT_NEGATIVE)
     solver_tolerance: float = _keyword(1e-8, _POSITIVE)
     solver_time_limit: float | None = _keyword(None, _or_none(_POSITIVE))
@@ -82,6 +84,7 @@ class Settings:
     def checked(cls, keywords: Mapping[str, Any], faults: list[Fault]) -> "Settings":
         """Bad values go to `faults` and fall back to their default, so that checks can go on."""
         checks = {each.name: each.metadata["check"] for each in fields(cls)}
+        _refuse_unknown([name for name in keywords if name not in checks], list(checks))
         good = dict(keywords)
         for name, value in keywords.items():
             check = checks[name]
@@ -100,6 +103,15 @@ class Settings:
     def tolerance_by_kind(self) -> list[float]:
         """In the units of the result tables; NaN where the relative rule applies."""
         return _each_kind({} if self.tolerance is None else self.tolerance, np.nan)
+
+
+def _refuse_unknown(unknown: list[str], known: list[str]) -> None:
+    faults = []
+    for keyword in unknown:
+        hints = [f"; did you mean {name}?" for name in get_close_matches(keyword.lower(), known, 1)]
+        faults.append(Fault("".join(["unknown keyword", *hints]), column=keyword))
+    if faults:
+        raise UnknownKeyword(faults)
 
 
 def _each_kind(value: float | Mapping[str, float], default: float) -> list[float]:

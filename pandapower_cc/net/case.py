@@ -82,8 +82,7 @@ def _balancing_faults(case: Case) -> Iterator[Fault]:
     if (opf.limits.epsilon == 0.5).all():
         return
     grid, n_island = opf.grid, len(opf.grid.reference)
-    size = errors.own_std + np.abs(errors.factors).sum(axis=1) + np.abs(errors.mean)
-    disturbed = sum_by(np.tile(grid.island, 2), abs(errors.injection) @ size, n_island) > 0
+    disturbed = sum_by(np.tile(grid.island, 2), errors.size, n_island) > 0
     balanced = sum_by(grid.island[opf.units.bus], opf.units.participation, n_island) > 0
     needs = "a slack_weight above 0 and " if case.settings.participation == "slack_weight" else ""
     labels = case.network.tables["bus"].index
@@ -101,7 +100,9 @@ def _warn_of_unsupplied_load(network: Network) -> None:
     cut_off = switched_on & (network.bus_of(load) < 0)
     if cut_off.any():
         total = (load["p_mw"] * load["scaling"])[cut_off].sum()
-        listed = ", ".join(map(str, load.index[cut_off][:10])) + (", ..." * (cut_off.sum() > 10))
+        listed = ", ".join(map(str, load.index[cut_off][:10])) + (
+            ", ..." if cut_off.sum() > 10 else ""
+        )
         message = (
             f"{total:g} MW of load is unsupplied, with no path to a reference bus: load {listed}"
         )

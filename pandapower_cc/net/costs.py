@@ -2,6 +2,7 @@
 
 import ast
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def read_costs(network: Network, blocks: Blocks, n_unit: int, faults: list[Fault
     segments = _segments(network.tables["pwl_cost"], blocks, n_unit, base, faults)
     if not rows.any() and not segments.n_curve:
         logger.info("no costs on any controllable element: minimising the total generation")
-        return Costs(0.0, np.repeat([base, 0.0], n_unit), np.zeros(2 * n_unit), segments)
+        return replace(Costs.none(n_unit), linear=np.repeat([base, 0.0], n_unit))
 
     def coefficients(degree: int) -> Floats:
         factor = (sign[rows] * base) ** degree

@@ -74,12 +74,16 @@ def conflict_faults(network: Network, limits: Limits, cells: pd.DataFrame) -> It
     for lower in np.flatnonzero((limits.side < 0) & (passed > 1e-12)):
         rivals = np.flatnonzero((limits.quantity == limits.quantity[lower]) & (limits.side > 0))
         upper = rivals[limits.bound[rivals].argmin()]
+        if limits.scale[lower] < 0:  # in consumed power, the two swap roles
+            lower, upper = upper, lower
         first, second = (cells.iloc[limits.cell[row]] for row in (lower, upper))
-        mirrored = first.limit[3:] == second.limit[3:]
-        if (first.et, first.element) != (second.et, second.element) or not mirrored:
+        table = network.tables[first.et]
+        # A row's own minimum above its own maximum has been reported with the table.
+        own_maximum = table.columns.get("max" + first.limit[3:], np.full(len(table), np.nan))
+        if not table[first.limit][first.row] > own_maximum[first.row]:
             value = limits.bound[upper] * limits.scale[upper]
             problem = f"contradicts {second.et} {second.element}, {second.limit} = {value:g}"
-            yield from network.tables[first.et].faults(np.array([first.row]), first.limit, problem)
+            yield from table.faults(np.array([first.row]), first.limit, problem)
 
 
 def _cells(table: Table, column: str, kind: str, rows: Ints, quantity: Ints, scale: Any) -> _Cells:

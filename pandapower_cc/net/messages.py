@@ -21,10 +21,12 @@ _REMEDIES = {
 
 
 def failure_error(case: Case, failure: NoDispatch) -> CCOPFNotConverged:
-    if failure.amounts is None:
+    if failure.rows is None:
         return CCOPFNotConverged(str(failure))
-    table = blame_table(case, failure.measure, failure.amounts)
-    lines = _listed(case, table, lambda row: f"{failure.measure} {row[failure.measure]:.4g}")
+    table = blame_table(case, failure.rows, failure.amounts)
+    lines = _listed(
+        case, table, lambda row: ", ".join(f"{k} {row[k]:.4g}" for k in failure.amounts)
+    )
     return CCOPFNotConverged("\n".join([f"{failure}:", *lines]), table)
 
 
@@ -45,6 +47,7 @@ def shortfall_message(case: Case, risk: pd.DataFrame) -> str:
             f"{len(short)} of {len(risk)} limits miss their probability. All hold at the forecast.",
             *_listed(case, short, detail),
             "What would help: " + "; ".join([*remedies, "or accept a larger epsilon."]),
+            "max_uncertainty_factor finds the errors that the grid can carry.",
         ]
     )
 

@@ -62,6 +62,9 @@ class Network:
     def __init__(self, net: pandapowerNet, tables: Tables) -> None:
         self.tables = tables
         self._work = _working_copy(net, tables)
+        self._unsupported = {
+            name: net[name].index for name in UNSUPPORTED if len(net.get(name, ()))
+        }
         with _converter():
             _add_auxiliary_elements(self._work)
             self._ppc, self._ppci = _pd2ppc(self._work)
@@ -123,6 +126,9 @@ class Network:
             init_results(work)
             _extract_results(work, ppc)
             _clean_up(work)
+        # These are all out of service, and were left out of the working copy.
+        for name, index in self._unsupported.items():
+            work[f"res_{name}"] = work[f"res_{name}"].reindex(index)
         return {name: work[name] for name in RESULT_TABLES}
 
     def _write_powers(

@@ -143,6 +143,7 @@ def _iterations(outcome: Outcome) -> pd.DataFrame:
                 [step.solver_iterations for step in outcome.steps], float
             ),
             "seconds": [step.seconds for step in outcome.steps],
+            "update": [step.update for step in outcome.steps],
         }
     )
 
@@ -169,4 +170,11 @@ def _summary(case: Case, outcome: Outcome, backend: str, guarantee_met: bool) ->
     return pd.DataFrame([row])
 
 
-_STORED_AS_GIVEN = ("participation", "opf_flow_lim", "on_shortfall", "max_iteration", "gamma_g")
+_STORED_AS_GIVEN = (
+    "participation",
+    "opf_flow_lim",
+    "on_shortfall",
+    "max_iteration",
+    "acceleration",
+    "gamma_g",
+)

@@ -34,11 +34,13 @@ def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     return limit_table(case, rows, columns)
 
 
-def blame_table(case: Case, measure: str, amounts: Floats) -> pd.DataFrame:
-    """The limits with an amount above 0, the largest first, with their elements' names."""
+def blame_table(case: Case, rows: Ints, amounts: Mapping[str, Floats]) -> pd.DataFrame:
+    """The limits of `rows` in that order, with their elements' names."""
     limits = case.problem.opf.limits
-    rows = worst_rows(limits, np.argsort(-amounts), amounts > 0)
-    table = limit_table(case, rows, {measure: amounts * np.abs(limits.scale)})
+    rows = worst_rows(limits, rows, np.ones(len(limits), bool))
+    table = limit_table(
+        case, rows, {name: each * np.abs(limits.scale) for name, each in amounts.items()}
+    )
     table.insert(2, "name", element_names(case, table))
     return table
 

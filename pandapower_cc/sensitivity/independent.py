@@ -45,7 +45,7 @@ def _local_moments(linear: Linearisation, covariance: sparse.csr_array) -> tuple
     own, mutual = _bus_covariances(linear, covariance)
     of_variables = linear.variables.power(2) @ np.r_[own[0, 0], own[1, 1]]
     # In the order of `end_variables`: va_near, va_far, vm_near, vm_far.
-    ends = np.empty((2, 2, 2, 2, len(grid.near)))
+    ends: Floats = np.empty((2, 2, 2, 2, len(grid.near)))
     ends[:, 0, :, 0], ends[:, 1, :, 1] = own[:, :, grid.near], own[:, :, grid.far]
     ends[:, 0, :, 1], ends[:, 1, :, 0] = mutual, mutual.transpose(1, 0, 2)
     ends = ends.reshape(4, 4, -1)
@@ -91,10 +91,14 @@ def _sharing_terms(linear: Linearisation, covariance: sparse.csr_array) -> tuple
     shared = linear.outputs @ linear.sharing
     tied = linear.outputs @ with_balancing
     squared = linear.outputs @ (linear.sharing * with_balancing[linear.reference_of])
-    return linear.products(shared, tied) + linear.products(tied, shared), linear.products(shared, squared)
+    return linear.products(shared, tied) + linear.products(tied, shared), linear.products(
+        shared, squared
+    )
 
 
-def _refine(linear: Linearisation, columns: sparse.csc_array, moments: Floats, noise: Floats) -> None:
+def _refine(
+    linear: Linearisation, columns: sparse.csc_array, moments: Floats, noise: Floats
+) -> None:
     """Check a few variances by ordinary solves, and redo those that cancellation has spoilt."""
     opf, n_output = linear.opf, linear.outputs.shape[0]
     variances, noise = moments[:n_output], noise[:n_output]
@@ -102,7 +106,10 @@ def _refine(linear: Linearisation, columns: sparse.csc_array, moments: Floats, n
     sample = np.r_[sample, opf.layout.flow.start + np.argmax(variances[opf.layout.flow])]
     exact = _by_rows(linear, columns, sample)
     error = np.abs(variances[sample] - (exact**2).sum(axis=0))
-    if not (np.isfinite(moments).all() and (error <= 1e-7 * variances[sample] + 100 * noise[sample]).all()):
+    if not (
+        np.isfinite(moments).all()
+        and (error <= 1e-7 * variances[sample] + 100 * noise[sample]).all()
+    ):
         raise BadPivot
     variances[variances < noise] = 0.0
     # Across a very short branch the angles' variances dwarf the flow's.

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, stack_parts, sum_by
@@ -18,6 +18,16 @@ from pandapower_cc.model.problem import Opf, Point
 
 class SingularJacobian(ArithmeticError):
     """The point has no unique response to a small error."""
+
+
+def factorised(matrix: sparse.csc_array) -> SuperLU:
+    """The LU factors of a matrix with a grid's symmetric pattern and small supernodes."""
+    try:
+        return splu(
+            matrix, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True}
+        )
+    except RuntimeError as error:
+        raise SingularJacobian(str(error)) from error
 
 
 class Linearisation:
@@ -31,11 +41,7 @@ class Linearisation:
         self.opf, self.point = opf, point
         self.held = held_voltages(opf)
         self.local = self._local_jacobian()
-        try:
-            self.factors = splu(self.local, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01,
-                                options={"SymmetricMode": True})  # fmt: skip
-        except RuntimeError as error:
-            raise SingularJacobian(str(error)) from error
+        self.factors = factorised(self.local)
         self.reference_of = np.tile(opf.grid.reference[opf.grid.island], 2)
         """For each unknown, the position of its island's balancing power."""
 

@@ -98,9 +98,14 @@ class Elimination:
         except np.linalg.LinAlgError as error:
             raise BadPivot from error
         entries = blocks[level.entries]
-        factor, transposed = entries @ pivots.take(level.column_of, 0), entries.transpose(0, 2, 1).copy()
+        factor, transposed = (
+            entries @ pivots.take(level.column_of, 0),
+            entries.transpose(0, 2, 1).copy(),
+        )
         first, second = level.lower_pairs
-        blocks[level.targets] -= _summed(level.sum_by_target, factor.take(first, 0) @ transposed.take(second, 0))
+        blocks[level.targets] -= _summed(
+            level.sum_by_target, factor.take(first, 0) @ transposed.take(second, 0)
+        )
         blocks[level.entries] = factor
 
     def _block(self, row: Ints, column: Ints) -> Ints:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pandapower_cc.model.arrays import Floats, Ints
-from pandapower_cc.model.limits import Bounds
+from pandapower_cc.model.arrays import Floats, Ints, Mask
+from pandapower_cc.model.limits import Bounds, Limits
 from pandapower_cc.model.problem import Point
 from pandapower_cc.solvers.nlp import Iterate
 from pandapower_cc.solvers.opf_program import OpfProgram, join_patterns
@@ -19,6 +19,15 @@ class Slacks:
     quantity: Ints
     side: Ints
     penalty: Floats
+
+    @classmethod
+    def of(cls, limits: Limits, soft: Mask, penalty: Floats) -> "Slacks":
+        """One slack for each bound that `soft` rows lie on, at the penalty of its tightest row."""
+        rows = np.flatnonzero(soft)
+        rows = rows[np.argsort((limits.side * limits.bound)[rows], kind="stable")]
+        bound = 2 * limits.quantity[rows] + (limits.side[rows] > 0)
+        rows = rows[np.unique(bound, return_index=True)[1]]
+        return cls(limits.quantity[rows], limits.side[rows], penalty[rows])
 
 
 class ElasticProgram:

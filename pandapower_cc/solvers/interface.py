@@ -34,8 +34,12 @@ class SolveFailed(Exception):
         super().__init__(status)
         self.status = status
         self.iterations = iterations
-        self.final = final
-        """Whether wider bounds or another start cannot help, as after a time limit."""
+        self._final = final
+
+    def raise_if_final(self) -> None:
+        """Wider bounds or another start cannot help after a time limit, or a corrupt result."""
+        if self._final:
+            raise self
 
 
 class Solver(Protocol):

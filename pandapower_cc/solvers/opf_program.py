@@ -25,7 +25,7 @@ class OpfProgram:
         """`watched` lists, in ascending order, the flows and angle differences to constrain."""
         layout, grid = opf.layout, opf.grid
         self.opf, self.watched = opf, watched
-        self.cost_unit = _cost_unit(opf, start)
+        self.cost_unit = opf.costs.top_price(start.powers) / _LARGEST_GRADIENT
         self._ends = watched[watched < layout.flow.stop] - layout.flow.start
         self._rating = opf.own_bounds.upper[layout.flow][self._ends]
         self._flow_rows = slice(2 * grid.n_bus, 2 * grid.n_bus + len(self._ends))
@@ -202,9 +202,3 @@ class OpfProgram:
 def join_patterns(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
     rows, columns = (np.concatenate(axis).astype(np.int64) for axis in zip(*parts, strict=True))
     return rows, columns
-
-
-def _cost_unit(opf: Opf, start: Point) -> float:
-    costs = opf.costs
-    slopes = [costs.marginal(start.powers), costs.quadratic, costs.segments.slope]
-    return float(np.abs(np.concatenate(slopes)).max() or 1.0) / _LARGEST_GRADIENT

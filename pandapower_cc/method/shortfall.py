@@ -1,0 +1,57 @@
+"""When the tightened OPF is infeasible: give up as little margin as possible."""
+
+import numpy as np
+
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.model.arrays import Floats, Mask, max_by
+from pandapower_cc.model.limits import ACCURACY, KINDS
+from pandapower_cc.model.problem import Opf, Point
+from pandapower_cc.solvers.elastic import Slacks
+from pandapower_cc.solvers.interface import Solution
+from pandapower_cc.solvers.ipopt import IpoptSolver
+
+_PENALTY = 30.0
+"""Losing one whole margin costs as much as this many deviations of all errors, at the top price."""
+
+_SMALLEST_SHARE = 0.01
+"""A margin counts as at least this part of the largest of its kind, to keep the penalties in scale."""
+
+
+class Shortfall:
+    """Minimises the sum of the fractions of margin given up, and then the cost.
+
+    Only limits near the last point get a slack, and each slack ends at the user's own limit.
+    The penalties stay those of the first call, so that they do not feed the iteration.
+    """
+
+    def __init__(self, risk: Risk, solver: IpoptSolver) -> None:
+        self._opf: Opf = risk.problem.opf
+        self._solver, self._penalty = solver, _penalties(risk)
+        self._soft: Mask = np.zeros(len(risk.limits), bool)
+        self._last: Point | None = None
+
+    def solve(self, margins: Floats, risk: Risk) -> Solution:
+        opf, limits = self._opf, self._opf.limits
+        self._soft |= (margins > 0) & (risk.room < 1.5 * margins + 10 * ACCURACY)
+        iterations = 0
+        while True:
+            solution = self._solver.solve_elastic(
+                opf.bounds(margins),
+                opf.own_bounds,
+                Slacks.of(limits, self._soft, self._penalty),
+                self._last or risk.point,
+                resume=self._last is not None,
+            )
+            self._last, iterations = solution.point, iterations + (solution.iterations or 0)
+            dear = (margins > 0) & ~self._soft & (solution.point.price_of(limits) > self._penalty)
+            if not dear.any():
+                return Solution(solution.point, iterations)
+            self._soft |= dear
+
+
+def _penalties(risk: Risk) -> Floats:
+    limits, errors = risk.limits, risk.problem.errors
+    largest = max_by(limits.kind, risk.margins, len(KINDS))[limits.kind]
+    size = np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)
+    price = risk.problem.opf.costs.top_price(risk.point.powers)
+    return _PENALTY * price * np.sqrt(np.sum(errors.size**2)) / size

@@ -1,0 +1,67 @@
+"""How much uncertainty a grid can carry."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pandapower_cc.errors import CCOPFNotConverged
+from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.progress import progress_bar
+from pandapower_cc.run import solve_case
+
+_PRECISION = 2e-3
+_SMALLEST, _LARGEST = 1e-4, 1e4
+
+
+def max_uncertainty_factor(net: pandapowerNet, **settings: Any) -> float:
+    """The largest multiple of the forecast errors at which every limit keeps its probability.
+
+    Found to 0.2 % by bisection, in about a dozen runs. The net is not changed.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+    **settings
+        Keywords of `runcc_opf`.
+
+    Returns
+    -------
+    float
+        Below 1 if the net has a shortfall. 0 if 1e-4 times the errors is too much, and inf
+        if 1e4 times is not.
+
+    Raises
+    ------
+    CCOPFNotConverged
+        If there is no dispatch even without errors.
+    """
+    case = read_case(net, settings)
+    with progress_bar("max_uncertainty_factor", case.settings.progress, unit=" runs") as bar:
+        case = replace(case, settings=replace(case.settings, progress=False))
+        solve_case(_scaled(case, 0.0))
+
+        def carried(factor: float) -> bool:
+            bar.update()
+            try:
+                return bool(solve_case(_scaled(case, factor))[0].risk.met.all())
+            except CCOPFNotConverged:
+                return False
+
+        return _largest(carried)
+
+
+def _scaled(case: Case, factor: float) -> Case:
+    return replace(case, problem=replace(case.problem, errors=case.problem.errors.scaled(factor)))
+
+
+def _largest(holds: Callable[[float], bool]) -> float:
+    low, high, factor = 0.0, np.inf, 1.0
+    while high > low * (1 + _PRECISION):
+        low, high = (factor, high) if holds(factor) else (low, factor)
+        if high < _SMALLEST or low > _LARGEST:
+            return 0.0 if low == 0 else np.inf
+        factor = 4 * low if np.isinf(high) else high / 4 if low == 0 else (low * high) ** 0.5
+    return low
