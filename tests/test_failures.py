@@ -3,6 +3,7 @@
 import copy
 import signal
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -156,7 +157,7 @@ def test_a_start_that_fails_is_not_the_end(monkeypatch):
 
     def bad_first(opf):
         good = next(starts(opf))
-        return iter([opf.point(good.variables * np.nan), good])
+        return iter([replace(good, vm=good.vm * np.nan), good])
 
     monkeypatch.setattr(tightening, "starts", bad_first)
     pp.runcc_opf(net)

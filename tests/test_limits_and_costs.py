@@ -166,6 +166,19 @@ def test_line_rating_counts_df_and_parallel():
     assert solved(_behind(net, bus)).res_line.loading_percent[3] == pytest.approx(70)
 
 
+@pytest.mark.parametrize("km", [0.01, 0.001])
+def test_limit_on_a_very_short_line(km):
+    net = nets.ring()
+    bus = nets.add_bus(net)
+    nets.add_line(net, 0, bus, km, max_i_ka=0.05)
+    _behind(net, bus).load["std_p_percent"] = 2.0
+    solved(net, epsilon=0.05)
+    risk = net.res_cc_risk.set_index(["et", "element", "limit"]).loc[
+        "line", 3, "max_loading_percent"
+    ]
+    assert risk.probability == pytest.approx(0.05, abs=5e-4)
+
+
 def test_trafo_limit_is_its_loading_percent_whatever_its_rated_voltages():
     net = nets.ring()
     bus = nets.add_bus(net, 20.0)

@@ -18,10 +18,13 @@ _COMMON = {
     "min_refinement_steps": 0,  # IPOPT still refines a step whose residual is too large
     "bound_relax_factor": 1e-11,
     "constr_viol_tol": 1e-8,
-    "acceptable_tol": 1e-6,
+    # A binding limit on a very short branch leaves rounding noise in the dual residual. A point
+    # is also accepted once it is feasible and complementary, and its cost stands still.
+    "acceptable_tol": 1e-2,
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_compl_inf_tol": 1e-4,
-    "acceptable_iter": 5,
+    "acceptable_obj_change_tol": 1e-10,
+    "acceptable_iter": 3,
     "max_iter": 300,
 }
 
