@@ -1,0 +1,47 @@
+"""Forecast errors from a CSV file or an Excel workbook."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pandapower_cc.errors import InputError
+from pandapower_cc.net.decoding import naming
+from pandapower_cc.net.error_file.cells import Column, Sheet
+from pandapower_cc.net.error_file.layout import find_table
+from pandapower_cc.net.error_file.numbers import to_numbers
+from pandapower_cc.net.error_file.sources import read_sheet
+
+
+def read_error_file(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """One column per element and one row per observation, or a labelled square matrix."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name, not {type(path).__name__}")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    file = Path(path)
+    with naming(file):
+        source = read_sheet(file, sheet, decimal, encoding)
+        columns, index = find_table(source)
+        values = to_numbers(source, columns, decimal)
+        if index is None:
+            _refuse_unlabelled_total(source, columns[0], values)
+    return pd.DataFrame(values, index=index, columns=[column.header for column in columns])
+
+
+def _refuse_unlabelled_total(sheet: Sheet, column: Column, values: np.ndarray) -> None:
+    above, last = values[:-1], values[-1]
+    # A few round numbers can add up by chance.
+    if len(above) < 3 or above.size < 8 or not last.any() or (above == last).all():
+        return
+    for name, summary in (("sum", np.sum), ("mean", np.mean)):
+        with np.errstate(all="ignore"):
+            if np.allclose(last, summary(above, axis=0), rtol=1e-6, atol=0):
+                raise sheet.error(column.lines[-1], f"the {name} of the rows above; delete it")
