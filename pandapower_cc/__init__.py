@@ -12,6 +12,7 @@ from pandapower_cc.net.uncertainty import Uncertainty
 from pandapower_cc.paper import paper_settings
 from pandapower_cc.run import runcc_opf
 from pandapower_cc.study.headroom import max_uncertainty_factor
+from pandapower_cc.study.validation import Validation, validate
 
 __version__ = "0.1.0"
 
@@ -21,11 +22,13 @@ __all__ = [
     "InputError",
     "ShortfallWarning",
     "Uncertainty",
+    "Validation",
     "from_matpower",
     "max_uncertainty_factor",
     "paper_settings",
     "runcc_opf",
     "tightened_net",
+    "validate",
 ]
 
 _pandapower.runcc_opf = runcc_opf

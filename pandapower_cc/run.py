@@ -6,12 +6,13 @@ from dataclasses import fields
 from time import perf_counter
 from typing import Any
 
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged, ShortfallWarning
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.fixed_point import Outcome, Step, iterate
-from pandapower_cc.method.tightening import Tightener
+from pandapower_cc.method.fixed_point import Outcome, Step
+from pandapower_cc.method.search import search
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.messages import failure_error, shortfall_message
@@ -28,7 +29,10 @@ def runcc_opf(
     epsilon: float | Mapping[str, float] = 0.05,
     *,
     std_percent: float | None = None,
+    correlation: float | pd.DataFrame = 0,
     uncertainty: Uncertainty | None = None,
+    distribution: Any = "normal",
+    joint: bool = False,
     participation: str = "slack_weight",
     opf_flow_lim: str = "I",
     backend: str = "auto",
@@ -36,6 +40,8 @@ def runcc_opf(
     max_iteration: int = 50,
     tolerance: float | Mapping[str, float] | None = None,
     acceleration: bool = True,
+    nonlinear_samples: int = 0,
+    seed: int = 0,
     gamma_g: float = 1.0,
     solver_tolerance: float = 1e-8,
     solver_time_limit: float | None = None,
@@ -59,10 +65,18 @@ def runcc_opf(
     std_percent : float, optional
         The error of fixed loads and sgens that have none of their own, in percent of `p_mw`.
         5 if no uncertainty is given anywhere.
+    correlation : float or DataFrame
+        One coefficient between all P errors of the columns, or a matrix with labels like `load.3`.
     uncertainty : Uncertainty, optional
         The errors, in place of the columns.
-    participation : {"slack_weight", "capacity"}
-        How gens and ext_grids share the balancing power: by that column, or by their P range.
+    distribution : {"normal", "unimodal", "any", "empirical"} or frozen SciPy distribution
+        What is known of the errors beyond mean and covariance. "empirical" takes the quantiles
+        of the uncertainty's history. A SciPy distribution gives each error its shape.
+    joint : bool
+        Whether all limits together, not each alone, hold with probability 1 - `epsilon`.
+    participation : {"slack_weight", "capacity", "optimal"}
+        How gens and ext_grids share the balancing power: by that column, by their P range, or
+        by factors that are chosen with the dispatch.
     opf_flow_lim : {"I", "S"}
         Whether `max_loading_percent` limits current or apparent power.
     backend : {"auto", "ipopt", "pandamodels"}
@@ -78,6 +92,11 @@ def runcc_opf(
         quantity's standard deviation.
     acceleration : bool
         Damp or accelerate margins that cycle or crawl. False is the paper's plain iteration.
+    nonlinear_samples : int
+        If above 0, correct the margins from so many nonlinear power flows, until the rates hold
+        on fresh ones.
+    seed : int
+        Of the draws behind `joint`, a SciPy `distribution` and `nonlinear_samples`.
     gamma_g : float
         The paper's factor on the margins of flows. Probabilities are reported without it.
     solver_tolerance, solver_time_limit, solver_log_level
@@ -126,9 +145,7 @@ def solve_case(case: Case) -> tuple[Outcome, str]:
         in_process = IpoptSolver(opf, options)
         solver = choose_solver(settings.backend, opf, options, in_process)
         try:
-            return iterate(
-                case.problem, Tightener(opf, solver, in_process), settings, report
-            ), solver.name
+            return search(case.problem, settings, solver, in_process, report), solver.name
         except NoDispatch as failure:
             raise failure_error(case, failure) from None
 

@@ -102,3 +102,15 @@ def give_limits(net, band=0.1, loading=100.0):
     )
     pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", 50.0)
     return net
+
+
+def weak_feeder():
+    """A long 20 kV line, on which the voltage falls ever faster with the load at its end."""
+    net = empty()
+    for _ in range(2):
+        add_bus(net, 20.0, min_vm_pu=0.85, max_vm_pu=1.2)
+    pp.create_line_from_parameters(net, 0, 1, 30.0, 0.3, 0.4, 0.0, 1.0)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 10.0)
+    pp.create_load(net, 1, 6.0, 1.5, std_p_percent=30.0)
+    add_gen(net, 1, 50.0, pp.create_sgen, min_q_mvar=0.0, max_q_mvar=0.0)
+    return net

@@ -13,7 +13,7 @@ from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import KINDS
-from pandapower_cc.model.problem import Problem
+from pandapower_cc.model.problem import Point, Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.sensitivity.jacobian import SingularJacobian
 
@@ -40,18 +40,36 @@ class Outcome:
     margins: Floats
     """λ at the final point, as far as that point keeps it."""
     steps: list[Step]
+    deterministic: Point
+    missed_rates: Floats | float = 0.0
+    """The rate of each row that fresh nonlinear samples still show above its ε."""
+
+    @property
+    def met(self) -> Mask:
+        return self.risk.met & (self.missed_rates == 0)
 
 
 def iterate(
-    problem: Problem, opf_solver: Tightener, settings: Settings, report: Callable[[Step], None]
+    problem: Problem,
+    opf_solver: Tightener,
+    settings: Settings,
+    report: Callable[[Step], None],
+    last: Outcome | None = None,
 ) -> Outcome:
-    """Run Algorithm 1 from λ = 0. Raises `NoDispatch`."""
-    opf, limits, steps = problem.opf, problem.opf.limits, []
-    margins, risk, update = np.zeros(len(limits)), None, Acceleration(settings.acceleration)
+    """Run Algorithm 1 from λ = 0, or on from the `last` outcome of a similar problem. Raises `NoDispatch`."""
+    opf, limits, update = problem.opf, problem.opf.limits, Acceleration(settings.acceleration)
+    margins, risk, steps, first = np.zeros(len(limits)), None, [], None
+    if last is not None:
+        risk, steps, first = (
+            Risk(problem, last.risk.point, last.margins),
+            [*last.steps],
+            last.deterministic,
+        )
+        margins = _margins(risk, settings)
     for _ in range(settings.max_iteration):
         started = perf_counter()
         solution = opf_solver.solve(margins, risk)
-        risk = Risk(problem, solution.point)
+        risk, first = Risk(problem, solution.point, margins), first or solution.point
         target = update.target(margins, _margins(risk, settings))
         change = np.abs(target - margins)
         by_kind = max_by(limits.kind, change * np.abs(limits.scale), len(KINDS)).clip(0.0)
@@ -62,9 +80,8 @@ def iterate(
         report(steps[-1])
         moving, unit = _moving(risk, margins, target, settings), risk.allowance(1.0)
         if not moving.any():
-            return Outcome(
-                risk, np.minimum(target, limits.cell_room(risk.quantities).clip(0.0)), steps
-            )
+            kept = np.minimum(target, limits.cell_room(risk.quantities).clip(0.0))
+            return Outcome(risk, kept, steps, first)
         margins = uncrossed(opf, update.step(margins, target, moving, unit))
     rows = np.flatnonzero(moving)
     raise NoDispatch(

@@ -1,70 +1,60 @@
-"""The margins λ that a point needs, (12) and (13), and the risk that it runs."""
+"""The margins λ that a point needs, and the risk that it runs."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from pandapower_cc.method.disc import Disc
+from pandapower_cc.method.crossing import uncrossed
+from pandapower_cc.method.joint import JointRisk
+from pandapower_cc.method.response import Response
+from pandapower_cc.method.tails import MomentTails, SampledTails, Tails
 from pandapower_cc.model.arrays import Floats, Mask
-from pandapower_cc.model.limits import ACCURACY, Limits
-from pandapower_cc.model.problem import Point, Problem
-from pandapower_cc.sensitivity.jacobian import Linearisation
-from pandapower_cc.sensitivity.variances import Spread, spread
+from pandapower_cc.model.limits import ACCURACY
 
 _MET_WITHIN = 0.01
 """A margin counts as kept within this many standard deviations: 0.051 for ε = 0.05."""
 
-_OUT_OF_REACH = 4.0
-"""This many standard deviations beyond its margin, a flow's shape no longer matters."""
-
 
 @dataclass(frozen=True, eq=False)
-class Risk:
-    """Every row of the limits at one point, in per unit."""
-
-    problem: Problem
-    point: Point
-
-    @property
-    def limits(self) -> Limits:
-        return self.problem.opf.limits
+class Risk(Response):
+    applied: Floats | float = 0.0
+    """The margins that the point was solved with."""
 
     @cached_property
-    def linear(self) -> Linearisation:
-        return Linearisation(self.problem.opf, self.point)
+    def tails(self) -> Tails:
+        problem = self.problem
+        if problem.distribution == "sampled" and problem.scenarios is not None:
+            return SampledTails(self, problem.scenarios)
+        return MomentTails(self, problem.distribution)
 
     @cached_property
-    def spread(self) -> Spread:
-        return spread(self.linear, self.problem.errors)
+    def epsilon(self) -> Floats:
+        """Each row's own ε, or the level at which all rows together keep the joint one."""
+        own = self.limits.epsilon
+        if self.problem.joint is None:
+            return own
+        joint, allowance = self.problem.joint, self.allowance(_MET_WITHIN)
+        binding = self.limits.random & (self.room <= self.applied + allowance)
+        short = self.limits.random & (self.room < self.applied - allowance)
 
-    @cached_property
-    def quantities(self) -> Floats:
-        return self.problem.opf.quantities(self.point)
+        def hoped(level: float) -> Floats:
+            return self._row_margins(np.minimum(own, level))
 
-    @cached_property
-    def room(self) -> Floats:
-        return self.limits.room(self.quantities)
+        def granted(level: float) -> Floats:
+            margins = uncrossed(self.problem.opf, hoped(level))
+            return np.where(short, np.minimum(margins, self.room), margins)
 
-    @cached_property
-    def std(self) -> Floats:
-        return self.spread.std[self.limits.quantity] * self.limits.random
-
-    @cached_property
-    def bias(self) -> Floats:
-        """How far the errors' mean moves each quantity towards its bound."""
-        return self.spread.mean[self.limits.quantity] * self.limits.side * self.limits.random
+        level = self._joint.level(joint, binding, hoped)
+        if (granted(level) < hoped(level) - allowance).any():
+            # The other limits make up for those that cannot get their margin, within reason.
+            level = max(self._joint.level(joint, binding, granted), level / 4)
+        return np.minimum(own, level)
 
     @cached_property
     def margins(self) -> Floats:
-        """λ: the room at which each row is broken with probability ε."""
-        z = -ndtri(self.limits.epsilon)
-        margins = self.bias + z * self.std
-        rows = self._turning & (z > 0)
-        margins[rows] = self.limits.bound[rows] - self._disc(rows).largest_flow(z[rows])
-        margins = np.where((z > 0) & (margins > ACCURACY), margins, 0.0)
-        # One margin per cell, so that a single tightened rating holds at both ends of a branch.
+        """λ. A branch has one for both ends, so that a single tightened rating holds at both."""
+        margins = self._row_margins(self.epsilon)
         shared = self.limits.max_in_cell(margins - self.room) + self.limits.cell_room(
             self.quantities
         )
@@ -73,40 +63,28 @@ class Risk:
     @cached_property
     def probability(self) -> Floats:
         """The chance that each row is broken."""
-        room = self.room - self.bias
-        score = np.where(room < -10 * ACCURACY, -np.inf, np.inf)
-        np.divide(room, self.std, out=score, where=self.std > 10 * ACCURACY)
-        rows = self._turning & (room > 0)
-        score[rows] = self._disc(rows).score(self.quantities[self.limits.quantity[rows]])
-        return ndtr(-score)
+        return self.tails.probability(self.room - self.problem.correction)
+
+    @cached_property
+    def joint_probability(self) -> float:
+        """The chance that any row is broken; NaN unless the problem limits it."""
+        return np.nan if self.problem.joint is None else self._joint.probability(self.room)
 
     @cached_property
     def met(self) -> Mask:
         """Whether each row is broken no more often than ε allows."""
-        return self.room >= self.margins - self.allowance(_MET_WITHIN)
-
-    def allowance(self, stds: float) -> Floats:
-        """A negligible distance for each row: so many standard deviations, or solver noise."""
-        noise = 10 * ACCURACY * np.maximum(np.abs(self.limits.bound), 1.0)
-        return np.maximum(stds * self.limits.max_in_cell(self.std), noise)
+        met = self.room >= self.margins - self.allowance(_MET_WITHIN)
+        if self.problem.joint is None:
+            return met
+        if self.joint_probability <= self.problem.joint:
+            return met | (self.probability <= self.limits.epsilon)
+        return met & (self.probability < self.probability[self.limits.random].max())
 
     @cached_property
-    def _turning(self) -> Mask:
-        """The flow rows that errors can bring near their rating, in whatever direction."""
-        rows = self.limits.is_flow.copy()
-        end = self.limits.quantity[rows] - self.problem.opf.layout.flow.start
-        size = np.sqrt(self.std[rows] ** 2 + self.spread.across_variance[end])
-        bias = np.hypot(self.bias[rows], self.spread.across_mean[end])
-        reach = (_OUT_OF_REACH - ndtri(self.limits.epsilon[rows])) * size + bias
-        rows[rows] = (size > 10 * ACCURACY) & (self.room[rows] < reach)
-        return rows
+    def _joint(self) -> JointRisk:
+        return JointRisk(self, self.tails)
 
-    def _disc(self, rows: Mask) -> Disc:
-        end = self.limits.quantity[rows] - self.problem.opf.layout.flow.start
-        return Disc.of(
-            self.limits.bound[rows],
-            self.bias[rows] + 1j * self.spread.across_mean[end],
-            self.std[rows] ** 2,
-            self.spread.across_variance[end],
-            self.spread.across_covariance[end],
-        )
+    def _row_margins(self, epsilon: Floats) -> Floats:
+        """Never negative: the user's own limits hold at the forecast, whatever the bias."""
+        margins = self.tails.margins(epsilon) + self.problem.correction
+        return np.where(self.limits.random & (epsilon < 0.5) & (margins > ACCURACY), margins, 0.0)

@@ -26,7 +26,7 @@ class Shortfall:
 
     def __init__(self, risk: Risk, solver: IpoptSolver) -> None:
         self._opf: Opf = risk.problem.opf
-        self._solver, self._penalty = solver, _penalties(risk)
+        self._solver, self._penalty = solver, penalties(risk)
         self._soft: Mask = np.zeros(len(risk.limits), bool)
         self._last: Point | None = None
 
@@ -49,7 +49,8 @@ class Shortfall:
             self._soft |= dear
 
 
-def _penalties(risk: Risk) -> Floats:
+def penalties(risk: Risk) -> Floats:
+    """What losing one p.u. of each row's margin is taken to cost."""
     limits, errors = risk.limits, risk.problem.errors
     largest = max_by(limits.kind, risk.margins, len(KINDS))[limits.kind]
     size = np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)

@@ -86,6 +86,8 @@ class Units:
     """The unit's part of its bus's Q deviation; 0 unless it regulates the voltage."""
     participation: Floats
     """The unit's part of its island's balancing power."""
+    can_balance: Mask
+    """Gens and ext_grids with a P range."""
     netted: Mask
     """Sgens, loads and storages: `runpp` nets them with the bus's voltage-dependent demand."""
     links: Links

@@ -79,6 +79,9 @@ class Bounds:
     def width(self) -> Floats:
         return self.upper - self.lower
 
+    def then(self, other: "Bounds") -> "Bounds":
+        return Bounds(np.r_[self.lower, other.lower], np.r_[self.upper, other.upper])
+
     def excess(self, quantities: Floats) -> Floats:
         """How far each quantity lies outside its interval; negative inside."""
         return np.maximum(self.lower - quantities, quantities - self.upper)

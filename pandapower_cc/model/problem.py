@@ -1,11 +1,11 @@
 """An OPF, its solution, and the chance-constrained problem around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pandapower_cc.model.arrays import Complexes, Floats, Mask, sum_by
+from pandapower_cc.model.arrays import Complexes, Floats, Mask, share_by, sum_by
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.model.equations import Flows, mismatch
 from pandapower_cc.model.forecast import ForecastErrors
@@ -102,3 +102,29 @@ class Problem:
 
     opf: Opf
     errors: ForecastErrors
+    distribution: str = "normal"
+    """What margins assume: "normal", "unimodal", "any", or "sampled" for the `scenarios`."""
+    scenarios: Floats | None = None
+    """Draws of the errors, a row each, that stay the same throughout a run."""
+    joint: float | None = None
+    """The accepted probability that any limit breaks."""
+    correction: Floats | float = 0.0
+    """What each row's margin needs beyond the linearisation."""
+
+    def with_factors(self, weights: Floats) -> "Problem":
+        """Balancing by these weights of the units. An island that has none keeps its factors."""
+        grid, units = self.opf.grid, self.opf.units
+        island, count = grid.island[units.bus], len(grid.reference)
+        given = sum_by(island, weights, count)[island] > 0
+        units = replace(
+            units,
+            participation=np.where(given, share_by(island, weights, count), units.participation),
+        )
+        random, unit = (
+            self.opf.limits.random.copy(),
+            self.opf.limits.quantity - self.opf.layout.p.start,
+        )
+        is_p = (unit >= 0) & (unit < len(units))
+        random[is_p] = units.participation[unit[is_p]] > 0
+        limits = replace(self.opf.limits, random=random)
+        return replace(self, opf=replace(self.opf, units=units, limits=limits))

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pandapower_cc.errors import Fault, UnknownKeyword
 from pandapower_cc.model.limits import KINDS
@@ -53,6 +54,15 @@ _EPSILON: _Check = (
     lambda value: is_number(value) and 0 < value <= 0.5,
     "must be a violation probability in (0, 0.5]",
 )
+_CORRELATION: _Check = (
+    lambda value: -1 <= value <= 1 if is_number(value) else isinstance(value, pd.DataFrame),
+    "must be a number from -1 to 1, or a labelled DataFrame",
+)
+_NAMED = _one_of("normal", "unimodal", "any", "empirical")
+_DISTRIBUTION: _Check = (
+    lambda value: _NAMED[0](value) or hasattr(value, "ppf") or hasattr(value, "quantiles"),
+    _NAMED[1] + ", or a frozen SciPy distribution",
+)
 _FLAG: _Check = (lambda value: isinstance(value, bool | np.bool_), "must be True or False")
 
 
@@ -66,14 +76,19 @@ class Settings:
 
     epsilon: float | Mapping[str, float] = _keyword(DEFAULT_EPSILON, _by_kind(_EPSILON))
     std_percent: float | None = _keyword(None, _or_none(_NOT_NEGATIVE))
+    correlation: Any = _keyword(0, _CORRELATION)
     uncertainty: Any = _keyword(None)
-    participation: str = _keyword("slack_weight", _one_of("slack_weight", "capacity"))
+    distribution: Any = _keyword("normal", _DISTRIBUTION)
+    joint: bool = _keyword(False, _FLAG)
+    participation: str = _keyword("slack_weight", _one_of("slack_weight", "capacity", "optimal"))
     opf_flow_lim: str = _keyword("I", _one_of("I", "S"))
     backend: str = _keyword("auto", _one_of("auto", "ipopt", "pandamodels"))
     on_shortfall: str = _keyword("warn", _one_of("warn", "raise"))
     max_iteration: int = _keyword(50, _whole(1))
     tolerance: float | Mapping[str, float] | None = _keyword(None, _or_none(_by_kind(_POSITIVE)))
     acceleration: bool = _keyword(True, _FLAG)
+    nonlinear_samples: int = _keyword(0, _whole(0, 10**6))
+    seed: int = _keyword(0, _whole(0))
     gamma_g: float = _keyword(1.0, _NOT_NEGATIVE)
     solver_tolerance: float = _keyword(1e-8, _POSITIVE)
     solver_time_limit: float | None = _keyword(None, _or_none(_POSITIVE))

@@ -12,11 +12,14 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import sum_by
+from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.problem import Opf, Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.costs import read_costs
-from pandapower_cc.net.forecast import place_errors, read_uncertainty, std_percent_used
+from pandapower_cc.net.distribution import with_distribution
+from pandapower_cc.net.forecast import injection_matrix, read_uncertainty, std_percent_used
+from pandapower_cc.net.labels import resolve
 from pandapower_cc.net.limits import conflict_faults, read_limits
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import rating_faults
@@ -72,8 +75,12 @@ def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
     limits, cells = read_limits(network, blocks, units, settings.epsilon_by_kind, limit_current)
     costs = read_costs(network, blocks, len(units), faults)
     uncertainty = read_uncertainty(network.tables, settings, faults)
+    sources = resolve(network.tables, uncertainty.labels, "uncertainty", faults)
+    uncertainty = uncertainty.relabelled(sources.labels)
+    injection = injection_matrix(network, sources)
+    errors = ForecastErrors(injection, uncertainty.mean, uncertainty.own_std, uncertainty.factors)
     opf = Opf(network.grid, units, costs, limits, limit_current)
-    problem = Problem(opf, place_errors(network, uncertainty, faults))
+    problem = with_distribution(Problem(opf, errors), uncertainty, settings, faults)
     return Case(settings, uncertainty, network, blocks, cells, problem)
 
 

@@ -1,28 +1,29 @@
 """From the net's columns or an `Uncertainty` to errors at the grid's buses."""
 
 import logging
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pandapower_cc.errors import Fault
+from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Floats
-from pandapower_cc.model.forecast import ForecastErrors
-from pandapower_cc.model.settings import Settings
+from pandapower_cc.model.settings import Settings, is_number
+from pandapower_cc.net.labels import UNCERTAIN, Sources, resolve
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table, Tables
-from pandapower_cc.net.uncertainty import Uncertainty
+from pandapower_cc.net.uncertainty import MAX_DENSE_LABELS, Uncertainty, factorised, square_matrix
 
 logger = logging.getLogger(__name__)
 
 DEFAULT_STD_PERCENT = 5.0
-_UNCERTAIN = ("load", "sgen")
 _COLUMNS = ("std_p_percent", "std_p_mw", "std_q_mvar")
 
 
 def std_percent_used(tables: Tables, settings: Settings) -> float | None:
     """The keyword, or its default where no uncertainty is given anywhere."""
-    columns = (tables[name][column] for name in _UNCERTAIN for column in _COLUMNS)
+    columns = (tables[name][column] for name in UNCERTAIN for column in _COLUMNS)
     given = settings.std_percent is not None or settings.uncertainty is not None
     if given or not all(np.isnan(column).all() for column in columns):
         return settings.std_percent
@@ -34,21 +35,30 @@ def std_percent_used(tables: Tables, settings: Settings) -> float | None:
 
 
 def read_uncertainty(tables: Tables, settings: Settings, faults: list[Fault]) -> Uncertainty:
+    correlated = not (is_number(settings.correlation) and settings.correlation == 0)
     if isinstance(settings.uncertainty, Uncertainty):
-        if settings.std_percent is not None:
-            problem = "cannot be combined with uncertainty"
-            faults.append(Fault(problem, column="std_percent", value=settings.std_percent))
+        given = {"std_percent": settings.std_percent is not None, "correlation": correlated}
+        faults.extend(
+            Fault("cannot be combined with uncertainty", column=k) for k in given if given[k]
+        )
         return settings.uncertainty
     if settings.uncertainty is not None:
         problem = f"must be a pandapower_cc.Uncertainty, not {type(settings.uncertainty).__name__}"
         faults.append(Fault(problem, column="uncertainty"))
-    stds: dict[str, float] = {}
-    for name in _UNCERTAIN:
-        stds |= _column_stds(tables[name], settings.std_percent)
+    stds = {
+        k: v
+        for name in UNCERTAIN
+        for k, v in _column_stds(tables[name], settings.std_percent).items()
+    }
     size = len(stds)
-    return Uncertainty(
-        tuple(stds), np.zeros(size), np.array(list(stds.values())), np.zeros((size, 0))
+    independent = Uncertainty(
+        tuple(stds), np.zeros(size), np.fromiter(stds.values(), float), np.zeros((size, 0))
     )
+    try:
+        return _correlated(tables, independent, settings.correlation) if correlated else independent
+    except InputError as error:
+        faults.extend(error.faults)
+        return independent
 
 
 def _column_stds(table: Table, std_percent: float | None) -> dict[str, float]:
@@ -56,49 +66,73 @@ def _column_stds(table: Table, std_percent: float | None) -> dict[str, float]:
     percent, scaling = table["std_p_percent"], np.abs(table["scaling"])
     if std_percent is not None:
         percent = np.where(np.isnan(percent) & ~table["controllable"], std_percent, percent)
-    p = np.where(
-        np.isnan(table["std_p_mw"]), percent / 100 * np.abs(table["p_mw"]), table["std_p_mw"]
-    )
-    p, q, index = p * scaling, table["std_q_mvar"] * scaling, table.index
-    has_p, has_q = table.in_service & (p >= 0), table.in_service & (q >= 0)
+    relative = percent / 100 * np.abs(table["p_mw"])
+    p = np.where(np.isnan(table["std_p_mw"]), relative, table["std_p_mw"])
     return {
-        **{
-            f"{table.name}.{i}": std for i, std in zip(index[has_p].tolist(), p[has_p], strict=True)
-        },
-        **{
-            f"{table.name}.{i}.q_mvar": std
-            for i, std in zip(index[has_q].tolist(), q[has_q], strict=True)
-        },
+        f"{table.name}.{index}{part}": std
+        for part, stds in (("", p * scaling), (".q_mvar", table["std_q_mvar"] * scaling))
+        for index, std in zip(
+            table.index.tolist(), np.where(table.in_service, stds, np.nan).tolist(), strict=True
+        )
+        if std >= 0
     }
 
 
-def place_errors(network: Network, uncertainty: Uncertainty, faults: list[Fault]) -> ForecastErrors:
-    """Errors of dead elements enter nowhere."""
-    n_bus, size = network.grid.n_bus, len(uncertainty.labels)
-    parts = [label.split(".") for label in uncertainty.labels]
-    et = np.array([part[0] for part in parts], object)
-    element = np.array([int(part[1]) for part in parts], np.int64)
-    reactive = np.array([len(part) > 2 for part in parts], bool)
+def _correlated(tables: Tables, independent: Uncertainty, correlation: Any) -> Uncertainty:
+    std = independent.own_std
+    if is_number(correlation):
+        tied = np.flatnonzero((std > 0) & ["q_mvar" not in label for label in independent.labels])
+        own, factors = _equicorrelation(len(tied), correlation)
+    else:
+        tied, own, factors = _correlation_matrix(tables, independent, correlation)
+    all_own, all_factors = np.ones(len(std)), np.zeros((len(std), factors.shape[1]))
+    all_own[tied], all_factors[tied] = own, factors
+    return replace(independent, own_std=std * all_own, factors=std[:, None] * all_factors)
+
+
+def _equicorrelation(size: int, rho: float) -> tuple[Floats, Floats]:
+    if rho >= 0:
+        return np.full(size, np.sqrt(1 - rho)), np.full((size, 1), np.sqrt(rho))
+    lowest = 1 + (size - 1) * rho
+    if lowest < -1e-12 or size > MAX_DENSE_LABELS:
+        problem = f"is too negative for {size} errors; the smallest eigenvalue is {lowest:.6g}"
+        raise InputError([Fault(problem, column="correlation", value=rho)])
+    common = (np.sqrt(max(lowest, 0.0)) - np.sqrt(1 - rho)) / max(size, 1)
+    return np.zeros(size), np.sqrt(1 - rho) * np.eye(size) + common
+
+
+def _correlation_matrix(
+    tables: Tables, independent: Uncertainty, correlation: Any
+) -> tuple[Floats, Floats, Floats]:
+    """Labels of elements that have no error are left out; errors with no label stay independent."""
+    labels, matrix = square_matrix(correlation, None, "correlation")
+    faults: list[Fault] = []
+    for at in np.flatnonzero(np.abs(matrix.diagonal() - 1) > 1e-6):
+        faults.append(Fault("the diagonal must be 1", "correlation", labels[at]))
+    standard = resolve(tables, labels, "correlation", faults).labels
+    if faults:
+        raise InputError(faults)
+    own, factors = factorised(matrix, "correlation")
+    position = {label: at for at, label in enumerate(independent.labels)}
+    tied = np.array([position.get(label, -1) for label in standard])
+    return tied[tied >= 0], own[tied >= 0], factors[tied >= 0]
+
+
+def injection_matrix(network: Network, sources: Sources) -> sparse.csc_array:
+    """See `ForecastErrors.injection`. Errors of dead elements enter nowhere."""
+    n_bus, size, reactive = network.grid.n_bus, len(sources.row), sources.reactive
     bus, p, q = np.full(size, -1), (~reactive).astype(float), reactive.astype(float)
-    for name in (*_UNCERTAIN, "bus"):
-        table, mine = network.tables[name], np.flatnonzero(et == name)
-        rows = table.positions(element[mine])
-        for at in mine[rows < 0]:
-            faults.append(
-                Fault(f"there is no such {name}", column="label", value=uncertainty.labels[at])
-            )
-        mine, rows = mine[rows >= 0], rows[rows >= 0]
+    for name in (*UNCERTAIN, "bus"):
+        table, mine = network.tables[name], np.flatnonzero(sources.et == name)
+        rows = sources.row[mine]
         bus[mine] = (network.bus(table.index) if name == "bus" else network.bus_of(table))[rows]
         if name != "bus":
             follows = ~np.isin(rows, rows[reactive[mine]])
             q[mine[follows]] = _q_per_p(table)[rows[follows]]
-    sign = np.where(et == "sgen", 1.0, -1.0) / network.grid.base_mva
+    sign = np.where(sources.et == "sgen", 1.0, -1.0) / network.grid.base_mva
     live = np.flatnonzero(bus >= 0)
     entries = (np.r_[bus[live], n_bus + bus[live]], np.tile(live, 2))
-    injection = sparse.csc_array(
-        (np.r_[(sign * p)[live], (sign * q)[live]], entries), (2 * n_bus, size)
-    )
-    return ForecastErrors(injection, uncertainty.mean, uncertainty.own_std, uncertainty.factors)
+    return sparse.csc_array((np.r_[(sign * p)[live], (sign * q)[live]], entries), (2 * n_bus, size))
 
 
 def _q_per_p(table: Table) -> Floats:

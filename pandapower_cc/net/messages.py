@@ -12,7 +12,7 @@ from pandapower_cc.net.risk_table import blame_table, element_names
 
 _MOST_LISTED = 5
 _REMEDIES = {
-    "p_mw": "share the balancing among more units (participation='capacity', or slack_weight)",
+    "p_mw": "share the balancing among more units (participation='capacity' or 'optimal')",
     "mvar": "widen the reactive range, or add reactive power nearby",
     "vm_pu": "widen the voltage band, or regulate the voltage nearby",
     "degree": "widen the angle limits",
@@ -42,9 +42,10 @@ def shortfall_message(case: Case, risk: pd.DataFrame) -> str:
     remedies = [text for unit, text in _REMEDIES.items() if short["limit"].str.endswith(unit).any()]
     if case.settings.gamma_g < 1 and (short["limit"] == "max_loading_percent").any():
         remedies.insert(0, "set gamma_g=1, which gives the flows their full margins")
+    share = "share of the joint probability" if case.settings.joint else "probability"
     return "\n".join(
         [
-            f"{len(short)} of {len(risk)} limits miss their probability. All hold at the forecast.",
+            f"{len(short)} of {len(risk)} limits miss their {share}. All hold at the forecast.",
             *_listed(case, short, detail),
             "What would help: " + "; ".join([*remedies, "or accept a larger epsilon."]),
             "max_uncertainty_factor finds the errors that the grid can carry.",

@@ -9,16 +9,13 @@ from pandapower import pandapowerNet, reset_results
 
 from pandapower_cc.method.fixed_point import Outcome
 from pandapower_cc.model.arrays import Floats, max_by
-from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.problem import Point
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
 from pandapower_cc.net.risk_table import risk_table
+from pandapower_cc.net.stored import settings_row, uncertainty_tables
 from pandapower_cc.net.units import BALANCING
-
-FORMAT_VERSION = 1
-"""Of the `res_cc_*` and `res_*_cc` tables. It stands in the summary of every solved net."""
 
 ELEMENT_TABLES = (
     "bus",
@@ -36,13 +33,13 @@ _CHANGE_COLUMNS = ("vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
 
 def results(case: Case, outcome: Outcome, backend: str) -> dict[str, Any]:
     """Everything that a run adds to the net, by key."""
-    risk = risk_table(case, outcome)
     return {
         **_power_flow_tables(case, outcome.risk.point),
         **{f"res_{name}_cc": table for name, table in _element_tables(case, outcome)},
-        "res_cc_risk": risk,
+        **uncertainty_tables(case),
+        "res_cc_risk": risk_table(case, outcome),
         "res_cc_iterations": _iterations(outcome),
-        "res_cc_summary": _summary(case, outcome, backend, bool(risk["met"].all())),
+        "res_cc_summary": _summary(case, outcome, backend),
         "res_cost": outcome.steps[-1].cost,
         "OPF_converged": True,
         "converged": False,
@@ -148,33 +145,15 @@ def _iterations(outcome: Outcome) -> pd.DataFrame:
     )
 
 
-def _summary(case: Case, outcome: Outcome, backend: str, guarantee_met: bool) -> pd.DataFrame:
-    settings = case.settings
-    epsilon, tolerance = settings.epsilon_by_kind, settings.tolerance_by_kind
+def _summary(case: Case, outcome: Outcome, backend: str) -> pd.DataFrame:
     row = {
         "converged": True,
-        "guarantee_met": guarantee_met,
+        "guarantee_met": bool(outcome.met[outcome.risk.limits.random].all()),
         "iterations": len(outcome.steps),
         "cost": outcome.steps[-1].cost,
         "deterministic_cost": outcome.steps[0].cost,
+        "joint_probability": outcome.risk.joint_probability,
         "backend": backend,
         "seconds": np.nan,
-        "epsilon": epsilon[0] if len(set(epsilon)) == 1 else np.nan,
-        **{f"epsilon_{kind}": value for kind, value in zip(KINDS, epsilon, strict=True)},
-        "std_percent": np.nan if settings.std_percent is None else float(settings.std_percent),
-        "uncertainty": "columns" if settings.uncertainty is None else "given",
-        **{name: getattr(settings, name) for name in _STORED_AS_GIVEN},
-        **{f"tolerance_{kind}": value for kind, value in zip(KINDS, tolerance, strict=True)},
-        "format_version": FORMAT_VERSION,
     }
-    return pd.DataFrame([row])
-
-
-_STORED_AS_GIVEN = (
-    "participation",
-    "opf_flow_lim",
-    "on_shortfall",
-    "max_iteration",
-    "acceleration",
-    "gamma_g",
-)
+    return pd.DataFrame([row | settings_row(case)])

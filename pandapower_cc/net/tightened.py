@@ -8,6 +8,7 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.net.results import ELEMENT_TABLES, clear_results
+from pandapower_cc.net.stored import run_summary
 
 
 def tightened_net(net: pandapowerNet) -> pandapowerNet:
@@ -21,8 +22,7 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
     InputError
         If `runcc_opf` has not solved the net, or its limits or indices have changed since.
     """
-    if not len(net.get("res_cc_summary", ())):
-        raise InputError("the net has no chance-constrained result: call runcc_opf first")
+    run_summary(net)
     _refuse_changed_limits(net)
     tightened = copy.deepcopy(net)
     for name in ELEMENT_TABLES:

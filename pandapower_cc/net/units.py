@@ -77,12 +77,14 @@ def read_units(network: Network, blocks: Blocks, participation: str) -> Units:
     base = network.grid.base_mva
     bus = np.concatenate([block.bus for block in blocks.values()])
     netted = [np.full(len(block.rows), key in NETTED) for key, block in blocks.items()]
+    spans = _balancing_spans(blocks, len(bus))
     return Units(
         bus=bus,
         set_point=np.concatenate([_set_point(block) for block in blocks.values()]) / base,
         vm_set_point=np.concatenate([vm_set_point(block) for block in blocks.values()]),
         q_share=share_by(bus, _reactive_weights(network, blocks, bus), network.grid.n_bus),
-        participation=_participation(network, blocks, bus, participation),
+        participation=_participation(network, blocks, bus, spans, participation),
+        can_balance=spans > 0,
         netted=np.concatenate(netted),
         links=_links(blocks, base),
     )
@@ -145,15 +147,19 @@ def _reactive_weights(network: Network, blocks: Blocks, bus: Ints) -> Floats:
     )
 
 
-def _participation(network: Network, blocks: Blocks, bus: Ints, rule: str) -> Floats:
-    island, n_island = network.grid.island[bus], len(network.grid.reference)
-    spans, weights = np.zeros((2, len(bus)))
-    for key in BALANCING:
-        block = blocks[key]
+def _balancing_spans(blocks: Blocks, n_unit: int) -> Floats:
+    spans, gen = np.zeros(n_unit), blocks["gen"]
+    for block in (blocks[key] for key in BALANCING):
         spans[block.units] = _span(block["min_p_mw"], block["max_p_mw"])
-        weights[block.units] = block["slack_weight"]
-    gen = blocks["gen"]
     spans[gen.units[is_fixed(gen)]] = 0.0
+    return spans
+
+
+def _participation(network: Network, blocks: Blocks, bus: Ints, spans: Floats, rule: str) -> Floats:
+    island, n_island = network.grid.island[bus], len(network.grid.reference)
+    weights, gen = np.zeros(len(bus)), blocks["gen"]
+    for block in (blocks[key] for key in BALANCING):
+        weights[block.units] = block["slack_weight"]
     if rule != "slack_weight":
         return share_by(island, _unlimited_first(spans, island, n_island), n_island)
     # A gen's weight is 0 by default, even where it is the slack.

@@ -37,10 +37,11 @@ class Linearisation:
     Sharing the balancing power changes one column per island, so it is a rank-one correction.
     """
 
-    def __init__(self, opf: Opf, point: Point) -> None:
+    def __init__(self, opf: Opf, point: Point, injected: Complexes | float = 0.0) -> None:
+        """`injected` is an error that already acts at each bus."""
         self.opf, self.point = opf, point
         self.held = held_voltages(opf)
-        self.local = self._local_jacobian()
+        self.local = self._local_jacobian(injected)
         self.factors = factorised(self.local)
         self.reference_of = np.tile(opf.grid.reference[opf.grid.island], 2)
         """For each unknown, the position of its island's balancing power."""
@@ -112,9 +113,9 @@ class Linearisation:
         shape = (len(grid.near), 2 * grid.n_bus)
         return sparse.csr_array((gradient.T.ravel(), columns, starts), shape=shape)
 
-    def _local_jacobian(self) -> sparse.csc_array:
+    def _local_jacobian(self, injected: Complexes | float) -> sparse.csc_array:
         grid, point = self.opf.grid, self.point
-        demand = equations.net_demand(grid, self.opf.units, point.p + 1j * point.q)
+        demand = equations.net_demand(grid, self.opf.units, point.p + 1j * point.q) - injected
         values = equations.voltage_derivatives(grid, point.va, point.vm, demand)
         rows, columns = equations.voltage_pattern(grid)
         free, held = ~self.held[columns], np.flatnonzero(self.held)

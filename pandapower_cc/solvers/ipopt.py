@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
+from pandapower_cc.solvers.extended import ExtendedProgram, Extension
 from pandapower_cc.solvers.interface import Solution, SolveFailed, SolverOptions
 from pandapower_cc.solvers.nlp import Ipopt
 from pandapower_cc.solvers.opf_program import OpfProgram
@@ -78,20 +80,30 @@ class IpoptSolver:
             program.bounds(wanted, hard),
             0,
         )
-        # Scaling the objective by its gradient would drown the cost in the penalties.
-        shared = {
-            "tol": self.options.tolerance * _ELASTIC_SLACKENING,
-            "nlp_scaling_method": "none",
-        }
         for attempt in _ELASTIC[0 if resume else 1 if start.prices else 2 :]:
             try:
-                options = self._ipopt_options(shared | attempt)
+                options = self._ipopt_options(self._penalised() | attempt)
                 found, iterations = ipopt.solve(*bounds, program.iterate(start, wanted), options)
                 return Solution(program.point(found), spent + iterations)
             except SolveFailed as failure:
                 failure.raise_if_final()
                 status, spent = failure.status, spent + (failure.iterations or 0)
         raise SolveFailed(status, spent)
+
+    def solve_extended(self, bounds: Bounds, extension: Extension, start: Point) -> Floats:
+        """The extension's variables at the optimum."""
+        base = self._program(start)[0]
+        program = ExtendedProgram(base, extension)
+        found, _ = Ipopt(program, self.options.heartbeat).solve(
+            *program.bounds(bounds),
+            program.iterate(base.iterate(start)),
+            self._ipopt_options(self._penalised()),
+        )
+        return found.x[base.shape[1] :]
+
+    def _penalised(self) -> dict[str, Any]:
+        # Scaling the objective by its gradient would drown the cost in the penalties.
+        return {"tol": self.options.tolerance * _ELASTIC_SLACKENING, "nlp_scaling_method": "none"}
 
     def _program(self, start: Point) -> tuple[OpfProgram, Ipopt]:
         if self._built is None:

@@ -1,0 +1,206 @@
+"""Balancing factors chosen together with the dispatch.
+
+Let b be the power that an island's reference would supply if it balanced alone. Sharing it by
+factors β adds `g * b` to a quantity's deviation, where g is linear in β: g = β for a unit's own
+P, and otherwise the quantity's response to w = J⁻¹β. So each standard deviation is a hyperbola
+in g, which is convex. One OPF with β, w and g as variables proposes factors. Algorithm 1 then
+runs with them, and they are kept only if it finds them better.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.fixed_point import Outcome
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.method.shortfall import penalties
+from pandapower_cc.method.tails import quantile
+from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.equations import end_variables
+from pandapower_cc.model.limits import Bounds
+from pandapower_cc.model.problem import Opf, Point, Problem
+from pandapower_cc.solvers.extended import Extension
+from pandapower_cc.solvers.interface import SolveFailed
+from pandapower_cc.solvers.ipopt import IpoptSolver
+
+_MOST_ROUNDS = 8
+_MOST_ROWS = 3000
+"""Beyond this many limits, only those near their bound see the factors change."""
+
+_ROUNDED = 1e-3
+"""The least width of a hyperbola's corner, in g."""
+
+
+def optimise_factors(
+    by_capacity: Outcome, solve: Callable[[Problem, Outcome], Outcome], solver: IpoptSolver
+) -> Outcome:
+    """Never worse than factors by capacity, or by headroom at the deterministic dispatch."""
+    problem, penalty = by_capacity.risk.problem, penalties(by_capacity.risk)
+
+    def merit(outcome: Outcome) -> float:
+        risk = outcome.risk
+        return outcome.steps[-1].cost + float(penalty @ ((risk.margins - risk.room) * ~risk.met))
+
+    def better(best: Outcome, factors: Floats) -> Outcome:
+        with suppress(NoDispatch):
+            return min(
+                best,
+                solve(problem.with_factors(factors * problem.opf.units.can_balance), best),
+                key=merit,
+            )
+        return best
+
+    best = by_capacity
+    for headroom in _headrooms(problem.opf, by_capacity.deterministic):
+        best = better(best, headroom)
+    for _ in range(_MOST_ROUNDS):
+        before, now = merit(best), best.risk.problem.opf.units.participation
+        try:
+            proposed = _propose(best, penalty, solver)
+        except SolveFailed as failure:
+            failure.raise_if_final()
+            break
+        best = better(best, proposed)
+        if merit(best) == before:
+            best = better(best, (now + proposed) / 2)
+        premium = before - best.steps[0].cost
+        if before - merit(best) <= max(2e-3 * premium, 1e-9 * abs(before)):
+            break
+    return best
+
+
+def _headrooms(opf: Opf, point: Point) -> tuple[Floats, Floats]:
+    """Upwards, and in the tighter of both directions."""
+    up, down = (
+        opf.own_bounds.upper[opf.layout.p] - point.p,
+        point.p - opf.own_bounds.lower[opf.layout.p],
+    )
+    return up.clip(0.0, 1e9), np.minimum(up, down).clip(0.0, 1e9)
+
+
+def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
+    risk = outcome.risk
+    opf, limits = risk.problem.opf, risk.limits
+    is_p = _is_p(opf, limits.quantity)
+    chosen = limits.random.copy()
+    chosen[is_p] = opf.units.can_balance[limits.quantity[is_p] - opf.layout.p.start]
+    chosen &= risk.epsilon < 0.5
+    if chosen.sum() > _MOST_ROWS:
+        chosen &= is_p | (risk.room < 3 * risk.margins)
+    rows = np.flatnonzero(chosen)
+    bounds = opf.bounds(np.where(chosen, 0.0, outcome.margins))
+    found = solver.solve_extended(bounds, _extension(risk, rows, penalty[rows]), risk.point)
+    factors = found[-len(opf.units) :]
+    return np.where(factors > 1e-6, factors, 0.0)
+
+
+def _is_p(opf: Opf, quantity: Ints) -> Floats:
+    return (quantity >= opf.layout.p.start) & (quantity < opf.layout.p.stop)
+
+
+def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
+    """Variables [g, shortfall, w, β]; rows [limits with their margins, g's definition, J w = β]."""
+    opf, linear, count = risk.problem.opf, risk.linear, len(rows)
+    n_x, n_unit, side = 2 * opf.grid.n_bus, len(opf.units), risk.limits.side[rows]
+    of_w, of_beta = _gains(risk, rows)
+    w, beta = (
+        linear.sharing.copy(),
+        opf.units.participation * (1 + linear.sharing[linear.reference_of[opf.units.bus]]),
+    )
+    w[opf.grid.reference] = -1.0 * np.isin(
+        np.arange(len(opf.grid.reference)), opf.grid.island[opf.units.bus][beta > 0]
+    )
+    gain = of_w @ w + of_beta @ beta
+    weight, centre, floor, drift = _hyperbolas(risk, rows, gain)
+    slope = sparse.diags_array(side * 1.0) @ _gradients(risk, rows)
+    room = risk.room[rows] - risk.margins[rows]
+    upper = (
+        room + slope @ risk.point.variables + weight * np.hypot(gain - centre, floor) + drift * gain
+    )
+    eye, into_bus = (
+        sparse.eye_array(count),
+        sparse.csr_array((np.ones(n_unit), (opf.units.bus, np.arange(n_unit))), (n_x, n_unit)),
+    )
+    own = [
+        [sparse.diags_array(drift), -eye, None, None],
+        [-eye, None, of_w, of_beta],
+        [None, None, linear.local, -into_bus],
+    ]
+    free = Bounds(np.full(n_x, -np.inf), np.full(n_x, np.inf))
+    free.lower[opf.grid.reference] = free.upper[opf.grid.reference] = w[opf.grid.reference]
+    endless = np.full(count, np.inf)
+    return Extension(
+        of_opf=sparse.vstack(
+            [slope, sparse.csr_array((count + n_x, slope.shape[1]))], format="csr"
+        ),
+        of_own=sparse.block_array(own, format="csr"),
+        rows=Bounds(np.r_[-endless, np.zeros(count + n_x)], np.r_[upper, np.zeros(count + n_x)]),
+        variables=Bounds(np.r_[-endless, np.zeros(count)], np.r_[endless, endless])
+        .then(free)
+        .then(Bounds(np.zeros(n_unit), np.where(opf.units.can_balance, np.inf, 0.0))),
+        start=np.concatenate([gain, (-room).clip(0.0), w, beta]),
+        cost=np.concatenate([np.zeros(count), penalty, np.zeros(n_x + n_unit)]),
+        weight=weight,
+        centre=centre,
+        floor=floor,
+    )
+
+
+def _gains(risk: Risk, rows: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Each row's g, as matrices over w and over β."""
+    opf, quantity = risk.problem.opf, risk.limits.quantity[rows]
+    is_p = _is_p(opf, quantity)
+    entries = (np.flatnonzero(is_p), quantity[is_p] - opf.layout.p.start)
+    of_beta = sparse.csr_array((np.ones(is_p.sum()), entries), (len(rows), len(opf.units)))
+    return sparse.diags_array(~is_p * 1.0) @ risk.linear.outputs[quantity], of_beta
+
+
+def _gradients(risk: Risk, rows: Ints) -> sparse.csr_array:
+    """Each row's quantity, linearised in the OPF's variables."""
+    opf = risk.problem.opf
+    flows, size = opf.flows(risk.point), opf.layout.n_variable
+    along = (flows.gradient * np.exp(-1j * np.angle(flows.value))).real.T.ravel()
+    starts = np.arange(0, len(along) + 1, 4)
+    of_flows = sparse.csr_array(
+        (along, end_variables(opf.grid).T.ravel(), starts), (len(starts) - 1, size)
+    )
+    eye, (start, end) = sparse.eye_array(size, format="csr"), np.split(opf.grid.near, 2)
+    return sparse.vstack([eye, of_flows, eye[start] - eye[end]], format="csr")[
+        risk.limits.quantity[rows]
+    ]
+
+
+def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each margin as `weight * hypot(g - centre, floor) + drift * g`, up to a constant."""
+    opf, quantity = risk.problem.opf, risk.limits.quantity[rows]
+    mean, variance, covariance = _balancing_moments(risk)
+    bus = np.concatenate(
+        [
+            *[np.arange(opf.grid.n_bus)] * 2,
+            *[opf.units.bus] * 2,
+            opf.grid.near,
+            opf.grid.near[: opf.grid.n_branch],
+        ]
+    )
+    island = opf.grid.island[bus[quantity]]
+    mean, variance = mean[island], np.maximum(variance[island], 1e-30)
+    lean = (risk.linear.outputs[quantity] @ covariance)[np.arange(len(rows)), island] / variance
+    floor = np.sqrt(np.maximum(risk.std[rows] ** 2 / variance - lean**2, _ROUNDED**2))
+    weight = quantile(risk.problem.distribution, risk.epsilon[rows]) * np.sqrt(variance)
+    drift, is_p = risk.limits.side[rows] * mean, _is_p(opf, quantity)
+    # A unit's own deviation is β b with β >= 0, so its margin is a straight line.
+    return weight * ~is_p, gain - lean, floor, drift + weight * is_p
+
+
+def _balancing_moments(risk: Risk) -> tuple[Floats, Floats, Floats]:
+    """Per island: the mean and variance of b, and its covariance with x."""
+    grid, linear, errors = risk.problem.opf.grid, risk.linear, risk.problem.errors
+    unit = np.zeros((2 * grid.n_bus, len(grid.reference)))
+    unit[grid.reference, np.arange(len(grid.reference))] = 1.0
+    injection = sparse.diags_array(linear.demand_factor) @ errors.injection
+    weights = injection.T @ linear.factors.solve(unit, trans="T")
+    tied = errors.own_std[:, None] ** 2 * weights + errors.factors @ (errors.factors.T @ weights)
+    return errors.mean @ weights, (weights * tied).sum(axis=0), linear.solve(injection @ tied)

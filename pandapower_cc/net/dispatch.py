@@ -1,0 +1,102 @@
+"""The dispatch that stands in a net's result tables, whichever function wrote it."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from scipy.sparse.linalg import spsolve
+
+from pandapower_cc.errors import InputError
+from pandapower_cc.model.arrays import Complexes, Floats
+from pandapower_cc.model.problem import Point, Problem
+from pandapower_cc.net.case import Case
+from pandapower_cc.net.schema import ZIP_COLUMNS
+from pandapower_cc.net.tables import Table
+from pandapower_cc.net.units import BALANCING
+from pandapower_cc.sensitivity.power_flow import settled
+
+logger = logging.getLogger(__name__)
+
+_REMEDY = "call runcc_opf, runopp or runpp first"
+
+
+def read_dispatch(net: pandapowerNet, case: Case) -> Point:
+    """The exact power flow of the results' set points. Raises `InputError` if they are stale."""
+    opf = case.problem.opf
+    for name in ("load", "sgen"):
+        _refuse_changed(net, case.network.tables[name])
+    voltage, power = _voltages(net, case), _powers(net, case)
+    if not (np.isfinite(voltage).all() and np.isfinite(power).all()):
+        raise InputError(f"the net has no result for some elements in service: {_REMEDY}")
+    given = Point(np.angle(voltage), np.abs(voltage), power.real, power.imag)
+    point = settled(opf, given)
+    if point is None:
+        raise InputError(f"the results are no power flow of the net as it is now: {_REMEDY}")
+    if np.abs(point.vm * np.exp(1j * point.va) - voltage).max() > 1e-3:
+        logger.warning("the results are no exact power flow of this net: using their set points")
+    return point
+
+
+def with_run_factors(net: pandapowerNet, case: Case) -> Problem:
+    """The problem with the last run's balancing factors, if its units are still the net's."""
+    problem, opf = case.problem, case.problem.opf
+    weights = np.zeros(len(opf.units))
+    for block in (case.blocks[key] for key in BALANCING):
+        stored = net.get(f"res_{block.key}_cc", pd.DataFrame())
+        if set(stored.index) != set(block.table.index):
+            if case.settings.participation == "optimal":
+                raise InputError(
+                    f"net.{block.key} has changed since runcc_opf: pass participation="
+                )
+            return problem
+        if len(stored):
+            weights[block.units] = stored["participation"].loc[block.table.index[block.rows]]
+    return problem.with_factors(weights * opf.units.can_balance)
+
+
+def _results(net: pandapowerNet, table: Table, *columns: str) -> list[Floats]:
+    result = net.get(f"res_{table.name}", pd.DataFrame()).reindex(
+        table.index, columns=list(columns)
+    )
+    return list(result.to_numpy(float, na_value=np.nan).T)
+
+
+def _refuse_changed(net: pandapowerNet, table: Table) -> None:
+    (solved,) = _results(net, table, "p_mw")
+    fixed = table.in_service & ~table["controllable"] & (solved != 0)
+    for column in ZIP_COLUMNS if table.name == "load" else ():
+        fixed &= table[column] == 0
+    if np.isnan(solved[fixed]).any():
+        raise InputError(f"the net has no result for net.{table.name}: {_REMEDY}")
+    changed = fixed & ~np.isclose(solved, table["p_mw"] * table["scaling"], rtol=1e-6, atol=1e-9)
+    if changed.any():
+        raise InputError(table.faults(changed, "p_mw", f"differs from the results: {_REMEDY}"))
+
+
+def _voltages(net: pandapowerNet, case: Case) -> Complexes:
+    network, grid = case.network, case.network.grid
+    voltage, known = np.zeros(grid.n_bus, complex), np.zeros(grid.n_bus, bool)
+    buses, xwards = network.tables["bus"], network.tables["xward"]
+    for at, (vm, va) in (
+        (
+            np.where(buses.in_service, network.bus(buses.index), -1),
+            _results(net, buses, "vm_pu", "va_degree"),
+        ),
+        (network.xward_bus(), _results(net, xwards, "vm_internal_pu", "va_internal_degree")),
+    ):
+        voltage[at[at >= 0]], known[at[at >= 0]] = (vm * np.exp(1j * np.radians(va)))[at >= 0], True
+    internal = np.flatnonzero(~known)
+    if len(internal):  # star points and open ends, where no current is injected
+        rows = grid.ybus[internal]
+        voltage[internal] = spsolve(rows[:, internal].tocsc(), -(rows @ np.nan_to_num(voltage)))
+    return voltage
+
+
+def _powers(net: pandapowerNet, case: Case) -> Complexes:
+    power = np.zeros(len(case.problem.opf.units), complex)
+    for block in case.blocks.values():
+        if block.key != "xward":
+            p, q = _results(net, block.table, block.column("p", "mw"), block.column("q", "mvar"))
+            power[block.units] = (p + 1j * q)[block.rows] * (-1.0 if block.side else block.sign)
+    return power / case.network.grid.base_mva

@@ -1,0 +1,103 @@
+"""The keywords `distribution` and `joint`, as the problem needs them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from pandapower_cc.errors import Fault
+from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.forecast import SCORES
+from pandapower_cc.model.problem import Problem
+from pandapower_cc.model.settings import Settings
+from pandapower_cc.net.uncertainty import Uncertainty
+
+_SCENARIOS = 20_000
+_EXCEEDANCES = 200
+"""At least this many scenarios are to lie beyond a quantile."""
+
+_USUAL_VALUES, _MOST_VALUES = 1e7, 1e8
+"""Of scenarios times errors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A SciPy distribution as it is stored with a result: standardised quantiles at `SCORES`."""
+
+    name: str
+    quantiles: Floats
+
+
+def distribution_name(distribution: Any) -> str:
+    if isinstance(distribution, str | Shape):
+        return distribution if isinstance(distribution, str) else distribution.name
+    family = getattr(getattr(distribution, "dist", None), "name", type(distribution).__name__)
+    arguments = [*map(str, getattr(distribution, "args", ()))]
+    arguments += [f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items()]
+    return f"{family}({', '.join(arguments)})"
+
+
+def with_distribution(
+    problem: Problem, uncertainty: Uncertainty, settings: Settings, faults: list[Fault]
+) -> Problem:
+    chosen, errors = settings.distribution, problem.errors
+    if settings.joint and isinstance(settings.epsilon, dict):
+        faults.append(Fault("with joint=True it must be one number", column="epsilon"))
+    joint = settings.epsilon_by_kind[0] if settings.joint else None
+    epsilon = joint or float(problem.opf.limits.epsilon.min())
+    if isinstance(chosen, str) and chosen != "empirical":
+        count = _count(len(errors.mean), epsilon) if joint and chosen == "normal" else None
+        problem = replace(problem, distribution=chosen)
+    elif isinstance(chosen, str):
+        count = _history_length(uncertainty, epsilon, faults)
+        problem = replace(
+            problem, distribution="sampled", errors=replace(errors, history=uncertainty.history)
+        )
+    else:
+        count = _count(len(errors.mean), epsilon)
+        if count is None:
+            faults.append(
+                Fault(
+                    "is too small to sample for this many errors", column="epsilon", value=epsilon
+                )
+            )
+        problem = replace(
+            problem,
+            distribution="sampled",
+            errors=replace(errors, shape=_quantiles(chosen, faults)),
+        )
+    rng = np.random.default_rng([settings.seed, 1])
+    scenarios = problem.errors.scenarios(rng, count) if count and not faults else None
+    return replace(problem, joint=joint, scenarios=scenarios)
+
+
+def _count(n_error: int, epsilon: float) -> int | None:
+    """None if they would not fit in memory."""
+    count = max(min(_SCENARIOS, _USUAL_VALUES / max(n_error, 1)), _EXCEEDANCES / epsilon)
+    return int(count) if count * max(n_error, 100) <= _MOST_VALUES else None
+
+
+def _history_length(uncertainty: Uncertainty, epsilon: float, faults: list[Fault]) -> int:
+    count = 0 if uncertainty.history is None else len(uncertainty.history)
+    needed = int(np.ceil(1 / epsilon - 1 - 1e-9))
+    if count < needed:
+        short = f"needs {needed} observations for epsilon={epsilon:g}, but the history has {count}"
+        problem = short if count else "needs an Uncertainty from samples or from a file of them"
+        faults.append(Fault(problem, column="distribution", value="empirical"))
+    return count
+
+
+def _quantiles(distribution: Any, faults: list[Fault]) -> Floats | None:
+    if isinstance(distribution, Shape):
+        return distribution.quantiles
+    try:
+        with np.errstate(all="ignore"):
+            quantiles = (distribution.ppf(ndtr(SCORES)) - distribution.mean()) / distribution.std()
+        usable = np.isfinite(distribution.std()) and np.isfinite(quantiles).all()
+    except (TypeError, ValueError):
+        usable = False
+    if usable:
+        return quantiles
+    faults.append(Fault("must be frozen, with a finite mean and variance", column="distribution"))
+    return None

@@ -1,0 +1,143 @@
+"""A run's assumptions, kept in the net as plain tables so that they survive every file format."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pandapower_cc.errors import InputError
+from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.forecast import SCORES
+from pandapower_cc.model.limits import KINDS
+from pandapower_cc.model.settings import is_number
+from pandapower_cc.net.case import Case
+from pandapower_cc.net.distribution import Shape, distribution_name
+from pandapower_cc.net.labels import UNCERTAIN
+from pandapower_cc.net.uncertainty import Uncertainty
+
+logger = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+"""Of the `res_cc_*` and `res_*_cc` tables. It stands in the summary of every solved net."""
+
+_AS_GIVEN = (
+    *("joint", "participation", "opf_flow_lim", "on_shortfall", "max_iteration"),
+    *("acceleration", "nonlinear_samples", "seed", "gamma_g"),
+)
+
+
+def settings_row(case: Case) -> dict[str, Any]:
+    settings = case.settings
+    epsilon, tolerance = settings.epsilon_by_kind, settings.tolerance_by_kind
+    return {
+        "epsilon": epsilon[0] if len(set(epsilon)) == 1 else np.nan,
+        **{f"epsilon_{kind}": value for kind, value in zip(KINDS, epsilon, strict=True)},
+        "std_percent": np.nan if settings.std_percent is None else float(settings.std_percent),
+        "correlation": float(settings.correlation) if is_number(settings.correlation) else np.nan,
+        "uncertainty": "columns" if settings.uncertainty is None else "given",
+        "distribution": distribution_name(settings.distribution),
+        **{name: getattr(settings, name) for name in _AS_GIVEN},
+        **{f"tolerance_{kind}": value for kind, value in zip(KINDS, tolerance, strict=True)},
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def uncertainty_tables(case: Case) -> dict[str, pd.DataFrame]:
+    given, errors = case.uncertainty, case.problem.errors
+    columns = {
+        "label": np.array(given.labels, object),
+        "forecast_mw": _forecasts(case.network.tables, given.labels),
+    }
+    columns |= {"mean": given.mean, "std": errors.std, "own_std": given.own_std}
+    tables = {"res_cc_uncertainty": pd.DataFrame(columns)}
+    if given.history is not None:
+        tables["res_cc_history"] = pd.DataFrame(
+            given.history, columns=list(given.labels), copy=True
+        )
+    elif given.factors.size:
+        tables["res_cc_factors"] = pd.DataFrame(
+            given.factors.T, columns=list(given.labels), copy=True
+        )
+    if errors.shape is not None:
+        tables["res_cc_shape"] = pd.DataFrame({"score": SCORES, "quantile": errors.shape})
+    return tables
+
+
+def run_summary(net: pandapowerNet) -> pd.Series:
+    """Raises `InputError` if there is none that this release can read."""
+    summary = net.get("res_cc_summary", ())
+    if len(summary) != 1:
+        raise InputError("the net has no chance-constrained result: call runcc_opf first")
+    if summary["format_version"].iloc[0] > FORMAT_VERSION:
+        raise InputError("the net's results are from a later release of pandapower_cc: upgrade it")
+    return summary.iloc[0]
+
+
+def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that describe the last run's risk, but for `overrides`."""
+    if not len(net.get("res_cc_summary", ())):
+        return overrides
+    summary = run_summary(net)
+    keywords = {"epsilon": {kind: float(summary[f"epsilon_{kind}"]) for kind in KINDS}}
+    keywords |= {name: summary[name] for name in ("opf_flow_lim", "participation", "distribution")}
+    if "res_cc_shape" in net:
+        keywords["distribution"] = Shape(
+            summary["distribution"], net.res_cc_shape["quantile"].to_numpy(float)
+        )  # type: ignore[assignment]
+    if "uncertainty" not in overrides:
+        keywords |= _error_keywords(net, summary, overrides)
+    return keywords | overrides
+
+
+def _error_keywords(
+    net: pandapowerNet, summary: pd.Series, overrides: dict[str, Any]
+) -> dict[str, Any]:
+    stored = net.res_cc_uncertainty
+    if not overrides.keys() & {"std_percent", "correlation"}:
+        forecasts = _forecasts(net, list(stored["label"]))
+        if np.allclose(forecasts, stored["forecast_mw"].astype(float), rtol=1e-9, atol=1e-12):
+            return {"uncertainty": _stored_uncertainty(net)}
+        logger.warning(
+            "loads or sgens have changed since runcc_opf: taking the errors from their columns"
+        )
+    if summary["uncertainty"] == "given" and "std_percent" not in overrides:
+        raise InputError(
+            "the last run's uncertainty does not fit this net or these keywords: pass uncertainty="
+        )
+    if pd.isna(summary["correlation"]) and "correlation" not in overrides:
+        raise InputError("the last run had a correlation matrix: pass correlation= again")
+    percent = None if pd.isna(summary["std_percent"]) else float(summary["std_percent"])
+    return {"std_percent": percent, "correlation": float(np.nan_to_num(summary["correlation"]))}
+
+
+def _stored_uncertainty(net: pandapowerNet) -> Uncertainty:
+    stored = net.res_cc_uncertainty
+    labels = list(stored["label"])
+    if "res_cc_history" in net:
+        return Uncertainty.from_samples(net.res_cc_history[labels])
+    factors = (
+        net.res_cc_factors[labels].to_numpy(float).T
+        if "res_cc_factors" in net
+        else np.zeros((len(labels), 0))
+    )
+    return Uncertainty(
+        tuple(labels), stored["mean"].to_numpy(float), stored["own_std"].to_numpy(float), factors
+    )
+
+
+def _forecasts(tables: Any, labels: Any) -> Floats:
+    """Each labelled element's P, by which a changed or relabelled net is noticed."""
+    known: dict[str, float] = {}
+    for name in UNCERTAIN:
+        table = tables[name]
+        scaling = table["scaling"] if "scaling" in table.columns else 1.0
+        powers = np.nan_to_num(
+            np.asarray(table["p_mw"], float) * np.nan_to_num(np.asarray(scaling, float), nan=1.0)
+        )
+        known |= {
+            f"{name}.{index}": power
+            for index, power in zip(table.index.tolist(), powers.tolist(), strict=True)
+        }
+    return np.array([known.get(label.removesuffix(".q_mvar"), -1.0) for label in labels])

@@ -1,0 +1,198 @@
+"""`validate`: what a dispatch really risks, by nonlinear power flows under drawn errors."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from scipy.special import betaincinv
+
+from pandapower_cc.errors import Fault, InputError, UnknownKeyword
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.method.sampling import simulate
+from pandapower_cc.model.arrays import Floats, Ints, max_by
+from pandapower_cc.model.settings import is_number
+from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.net.dispatch import read_dispatch, with_run_factors
+from pandapower_cc.net.forecast import injection_matrix
+from pandapower_cc.net.labels import resolve
+from pandapower_cc.net.risk_table import limit_table
+from pandapower_cc.net.stored import run_keywords
+from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
+from pandapower_cc.progress import progress_bar
+
+MAX_SAMPLES = 10**8
+_SETTINGS = (
+    "epsilon",
+    "std_percent",
+    "correlation",
+    "uncertainty",
+    "distribution",
+    "participation",
+    "opf_flow_lim",
+    "progress",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """The result of `validate`. A draw whose power flow diverged counts as breaking every limit.
+
+    Attributes
+    ----------
+    limits : DataFrame
+        One row per limit, the most often broken first: `et`, `element`, `limit`, `bound`, `rate`
+        with its interval `rate_low` and `rate_high`, the `predicted` rate, `epsilon`, the
+        `mean_violation` and `max_violation` in the limit's unit, and the `worst_value` seen.
+    any_rate : float
+        The share of draws that broke some limit.
+    any_rate_interval : tuple of float
+    diverged : int
+        The number of draws with no power flow.
+    samples : int
+    confidence : float
+        Of the Clopper-Pearson intervals.
+    """
+
+    limits: pd.DataFrame
+    any_rate: float
+    any_rate_interval: tuple[float, float]
+    diverged: int
+    samples: int
+    confidence: float
+
+    def __repr__(self) -> str:
+        low, high = self.any_rate_interval
+        return (
+            f"{self.samples} draws, {self.diverged} diverged. Some limit breaks in {self.any_rate:.2%} "
+            f"({low:.2%} to {high:.2%}).\n{self.limits.head().to_string(float_format='{:.4g}'.format)}"
+        )
+
+
+def validate(
+    net: pandapowerNet,
+    samples: Any = 10_000,
+    seed: int = 0,
+    *,
+    confidence: float = 0.95,
+    **settings: Any,
+) -> Validation:
+    """Replay the dispatch in the net's result tables under forecast errors. The net is not changed.
+
+    The dispatch may be that of `runcc_opf`, `runopp` or `runpp`. Errors, distribution, balancing
+    and flow limit are those of the last `runcc_opf` on this net, or else the defaults.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+    samples : int, DataFrame or Uncertainty
+        A number of draws, or held-out errors: a column per label and a row per draw.
+    seed : int
+    confidence : float
+        Of the intervals.
+    **settings
+        In place of the run's: `epsilon`, `std_percent`, `correlation`, `uncertainty`,
+        `distribution`, `participation`, `opf_flow_lim`. Also `progress`.
+    """
+    _check(samples, confidence, settings)
+    case = read_case(net, run_keywords(net, settings) | {"seed": seed})
+    problem = case.problem if "participation" in settings else with_run_factors(net, case)
+    risk = Risk(problem, read_dispatch(net, case))
+    if isinstance(samples, Integral):
+        return _sampled(case, risk, risk, int(samples), confidence)
+    return _sampled(case, risk, *_held_out(case, risk, samples), confidence)
+
+
+def _check(samples: Any, confidence: Any, settings: dict[str, Any]) -> None:
+    if unknown := [name for name in settings if name not in _SETTINGS]:
+        raise UnknownKeyword(
+            Fault("validate takes no such keyword", column=name) for name in unknown
+        )
+    faults = []
+    if not isinstance(samples, pd.DataFrame | Uncertainty) and not (
+        is_number(samples) and isinstance(samples, Integral) and 0 < int(samples) <= MAX_SAMPLES
+    ):
+        problem = f"must be a whole number from 1 to {MAX_SAMPLES:g}, or a DataFrame of errors"
+        faults.append(Fault(problem, column="samples"))
+    if not (is_number(confidence) and 0 < confidence < 1):
+        faults.append(Fault("must lie between 0 and 1", column="confidence", value=confidence))
+    if settings.get("participation") == "optimal":
+        faults.append(
+            Fault("only a run can choose factors", column="participation", value="optimal")
+        )
+    if faults:
+        raise InputError(faults)
+
+
+def _held_out(case: Case, risk: Risk, samples: Any) -> tuple[Risk, Floats]:
+    """The dispatch with the sources of `samples`, and their values."""
+    if isinstance(samples, Uncertainty):
+        samples = pd.DataFrame(samples.history, columns=list(samples.labels))
+    labels, values = labelled_values(samples, None, "samples")
+    faults = [] if len(values) else [Fault("holds no observations", column="samples")]
+    sources = resolve(case.network.tables, labels, "samples", faults)
+    if faults:
+        raise InputError(faults)
+    errors = replace(risk.problem.errors, injection=injection_matrix(case.network, sources))
+    return Risk(replace(risk.problem, errors=errors), risk.point), values
+
+
+def _sampled(
+    case: Case, risk: Risk, replay: Risk, draws: int | Floats, confidence: float
+) -> Validation:
+    limits, count = risk.limits, draws if isinstance(draws, int) else len(draws)
+    rows = _watched_rows(case, risk)
+    starts = np.unique(limits.cell[rows], return_index=True)[1]
+    unit, noise = np.abs(limits.scale[rows, None]), risk.allowance(0.0)[rows[starts], None]
+    hits, total, worst = np.zeros(len(starts)), np.zeros(len(starts)), np.full(len(starts), -np.inf)
+    any_hits = diverged = 0
+    with progress_bar("validate", case.settings.progress, total=count, unit=" draws") as bar:
+        for _, beyond, converged in simulate(
+            replay, rows, draws, np.random.default_rng(case.settings.seed)
+        ):
+            excess = (
+                np.maximum.reduceat((beyond * unit)[:, converged], starts)
+                if len(rows)
+                else beyond[:, converged]
+            )
+            broken = excess > noise * unit[starts]
+            hits, total = hits + broken.sum(axis=1), total + (excess * broken).sum(axis=1)
+            worst = np.maximum(worst, excess.max(axis=1, initial=-np.inf))
+            any_hits, diverged = any_hits + broken.any(axis=0).sum(), diverged + (~converged).sum()
+            bar.update(len(converged))
+    table = limit_table(case, rows[starts], {})
+    table["rate"] = (hits + diverged) / count
+    table["rate_low"], table["rate_high"] = _interval(hits + diverged, count, confidence)
+    table["predicted"] = max_by(limits.cell, risk.probability, limits.n_cell)[
+        limits.cell[rows[starts]]
+    ]
+    table["epsilon"] = limits.epsilon[rows[starts]]
+    table["mean_violation"], table["max_violation"] = (
+        total / np.maximum(hits, 1),
+        np.where(hits > 0, worst, 0.0),
+    )
+    outwards = (limits.side * np.sign(limits.scale))[rows[starts]]
+    table["worst_value"] = table["bound"] + outwards * np.where(np.isfinite(worst), worst, np.nan)
+    table = table.sort_values(["rate", "predicted"], ascending=False, ignore_index=True)
+    low, high = _interval(np.array(any_hits + diverged), count, confidence)
+    any_rate = float(any_hits + diverged) / count
+    return Validation(table, any_rate, (float(low), float(high)), int(diverged), count, confidence)
+
+
+def _watched_rows(case: Case, risk: Risk) -> Ints:
+    """By cell: the limits that errors move, and any other that the dispatch itself breaks."""
+    limits = risk.limits
+    is_limit = case.cells["limit"].str.startswith(("min_", "max_")).to_numpy()[limits.cell]
+    rows = np.flatnonzero(limits.random | (is_limit & (risk.room < -1e-5)))
+    return rows[np.argsort(limits.cell[rows], kind="stable")]
+
+
+def _interval(hits: Floats, count: int, confidence: float) -> tuple[Floats, Floats]:
+    outside = (1 - confidence) / 2
+    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), count - hits + 1, outside), 0.0)
+    high = np.where(
+        hits < count, betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - outside), 1.0
+    )
+    return low, high
