@@ -21,7 +21,7 @@ import pandapower as pp
 
 import pandapower_cc as cc
 from benchmarks import baselines
-from pandapower_cc import run
+from pandapower_cc import pipeline
 from pandapower_cc.method import response, tightening
 from pandapower_cc.method.start import starts
 from pandapower_cc.model.forecast import ForecastErrors
@@ -34,10 +34,10 @@ LARGE = ("case1354pegase", "case2383wp", "case2869pegase", "case9241pegase")
 SMALL = ("case9", "case14", "case24_ieee_rts", "case30", "case39", "case118")
 SHARED = {"std_percent": 2, "participation": "capacity", "opf_flow_lim": "S", "backend": "ipopt"}
 PHASES = {
-    "read": [(run, "read_case")],
+    "read": [(pipeline, "read_case")],
     "OPF": [(tightening.Tightener, "solve")],
     "variances": [(response, "Linearisation"), (response, "spread")],
-    "write": [(run, "results")],
+    "write": [(pipeline, "results")],
 }
 REPEATS = 3
 

@@ -1,18 +1,23 @@
 """Chance-constrained AC optimal power flow for pandapower.
 
-Importing this package attaches `runcc_opf` to pandapower.
+Importing this package attaches `runcc_opf` to pandapower. All else loads at its first use.
 """
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
 
 import pandapower as _pandapower
 
 from pandapower_cc.errors import BackendUnavailable, CCOPFNotConverged, InputError, ShortfallWarning
-from pandapower_cc.net.matpower import from_matpower
-from pandapower_cc.net.tightened import tightened_net
-from pandapower_cc.net.uncertainty import Uncertainty
-from pandapower_cc.paper import paper_settings
 from pandapower_cc.run import runcc_opf
-from pandapower_cc.study.headroom import max_uncertainty_factor
-from pandapower_cc.study.validation import Validation, validate
+
+if TYPE_CHECKING:
+    from pandapower_cc.net.matpower import from_matpower
+    from pandapower_cc.net.tightened import tightened_net
+    from pandapower_cc.net.uncertainty import Uncertainty
+    from pandapower_cc.paper import paper_settings
+    from pandapower_cc.study.headroom import max_uncertainty_factor
+    from pandapower_cc.study.validation import Validation, validate
 
 __version__ = "0.1.0"
 
@@ -30,5 +35,26 @@ __all__ = [
     "tightened_net",
     "validate",
 ]
+
+_HOMES = {
+    "Uncertainty": "net.uncertainty",
+    "Validation": "study.validation",
+    "from_matpower": "net.matpower",
+    "max_uncertainty_factor": "study.headroom",
+    "paper_settings": "paper",
+    "tightened_net": "net.tightened",
+    "validate": "study.validation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
 
 _pandapower.runcc_opf = runcc_opf

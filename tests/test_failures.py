@@ -11,7 +11,7 @@ import pandapower as pp
 import pytest
 
 import pandapower_cc as cc
-from pandapower_cc import run
+from pandapower_cc import pipeline
 from pandapower_cc.method import search, tightening
 from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.net.case import read_case
@@ -215,7 +215,7 @@ def test_ctrl_c_stops_a_solve_and_leaves_the_net(monkeypatch, capfd):
     def bar(*_, **__):
         yield SimpleNamespace(update=beat)
 
-    monkeypatch.setattr(run, "progress_bar", bar)
+    monkeypatch.setattr(pipeline, "progress_bar", bar)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         pp.runcc_opf(net, std_percent=5)

@@ -278,7 +278,7 @@ def test_extended_derivatives(monkeypatch):
     checked = []
 
     def check(solver, bounds, extension, start):
-        base = solver._program(start)[0]
+        base = solver._program(bounds, start)[0]
         program = ExtendedProgram(base, extension)
         x = program.iterate(base.iterate(start)).x
         assert_exact_derivatives(program, x + 0.05)

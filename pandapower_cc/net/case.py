@@ -113,4 +113,4 @@ def _warn_of_unsupplied_load(network: Network) -> None:
         message = (
             f"{total:g} MW of load is unsupplied, with no path to a reference bus: load {listed}"
         )
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warnings.warn(message, UserWarning, stacklevel=5)

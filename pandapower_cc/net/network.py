@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import pandapowerNet
+from pandapower import auxiliary, build_branch, pandapowerNet
 from pandapower.auxiliary import _add_auxiliary_elements, _clean_up, _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
@@ -52,6 +52,7 @@ _SOLVER_OPTIONS = {
     "numba": False,
     "tolerance_mva": 1e-8,
 }
+_MOST_BUSES_UNCOMPILED = 100_000
 _LOOKUPS = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
 _CONVERTER_ERRORS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, Warning)
 
@@ -65,7 +66,7 @@ class Network:
         self._unsupported = {
             name: net[name].index for name in UNSUPPORTED if len(net.get(name, ()))
         }
-        with _converter():
+        with _converter(), _uncompiled(tables):
             _add_auxiliary_elements(self._work)
             self._ppc, self._ppci = _pd2ppc(self._work)
         self._lookups = self._work._pd2ppc_lookups
@@ -194,6 +195,26 @@ def _converter() -> Iterator[None]:
             yield
     except _CONVERTER_ERRORS as error:
         raise InputError(f"pandapower cannot convert the net: {error!r}") from error
+
+
+@contextmanager
+def _uncompiled(tables: Tables) -> Iterator[None]:
+    """Where numba is installed, loading three small loops takes longer than a small OPF."""
+    places = [
+        (auxiliary, "set_elements_oos"),
+        (auxiliary, "set_isolated_buses_oos"),
+        (build_branch, "get_values"),
+    ]
+    small = tables["bus"].index.max() < _MOST_BUSES_UNCOMPILED
+    found = [(module, name, getattr(module, name, None)) for module, name in places if small]
+    compiled = [place for place in found if hasattr(place[2], "py_func")]
+    try:
+        for module, name, function in compiled:
+            setattr(module, name, function.py_func)  # type: ignore[union-attr]
+        yield
+    finally:
+        for module, name, function in compiled:
+            setattr(module, name, function)
 
 
 def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:

@@ -1,17 +1,20 @@
 """The in-process backend."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.extended import ExtendedProgram, Extension
 from pandapower_cc.solvers.interface import Solution, SolveFailed, SolverOptions
-from pandapower_cc.solvers.nlp import Ipopt
+from pandapower_cc.solvers.nlp import Ipopt, Iterate
 from pandapower_cc.solvers.opf_program import OpfProgram
+
+Attempts = Sequence[dict[str, Any]]
 
 _COMMON = {
     "mumps_pivot_order": 0,  # AMD suits a grid's tree-like graph best
@@ -40,7 +43,13 @@ def _warm(barrier: float, push: float, max_iter: int) -> dict[str, Any]:
 
 
 # On an infeasible problem a warm start wanders instead of saying so, hence the few iterations.
-_WARM = _warm(1e-5, 1e-6, 30)
+_WARM = [_warm(1e-7, 1e-9, 15), _warm(1e-5, 1e-6, 30)]
+"""To try in turn: from a start within `_CLOSE` of the bounds, and from any solution."""
+
+_CLOSE = 1e-2
+_NEAR = 0.6
+_LEAVE_OUT_FROM_BUSES = 200
+
 _ELASTIC = (_warm(1e-7, 1e-10, 50), _warm(0.1, 1e-3, 300), {"max_iter": 300})
 """To try in turn: from an elastic solution, from any solution, and from any point."""
 
@@ -49,23 +58,29 @@ _ELASTIC_SLACKENING = 100.0
 
 
 class IpoptSolver:
-    """IPOPT in this process. A start that has prices is taken as a warm start."""
+    """IPOPT in this process. A start that has prices is taken as a warm start.
+
+    A warm start also shows which flows and angle differences are far from their limits. These
+    are left out of the program, and checked afterwards.
+    """
 
     name = "ipopt"
 
     def __init__(self, opf: Opf, options: SolverOptions) -> None:
         self._opf, self.options = opf, options
         self._built: tuple[OpfProgram, Ipopt] | None = None
+        self._near = np.zeros(opf.layout.size, bool)
 
     def solve(self, bounds: Bounds, start: Point) -> Solution:
-        program, ipopt = self._program(start)
-        found, iterations = ipopt.solve(
-            program.variable_bounds(bounds),
-            program.constraint_bounds(bounds),
-            program.iterate(start),
-            self._ipopt_options(_WARM if start.prices else {}),
-        )
-        return Solution(program.point(found), iterations)
+        def attempt(program: OpfProgram, ipopt: Ipopt) -> Solution:
+            limits = program.variable_bounds(bounds), program.constraint_bounds(bounds)
+            return self._first_success(ipopt, program, limits, program.iterate(start), attempts)
+
+        attempts: Attempts = [{}]
+        if start.prices:
+            close = bounds.excess(self._opf.quantities(start)).max() < _CLOSE
+            attempts = _WARM[0 if close else 1 :]
+        return self._checked(attempt, bounds, start)
 
     def solve_elastic(
         self, wanted: Bounds, hard: Bounds, slacks: Slacks, start: Point, *, resume: bool = False
@@ -74,25 +89,22 @@ class IpoptSolver:
 
         `resume` says that `start` solves such a problem with nearly the same bounds.
         """
-        program = ElasticProgram(self._program(start)[0], slacks)
-        ipopt, bounds, spent = (
-            Ipopt(program, self.options.heartbeat),
-            program.bounds(wanted, hard),
-            0,
-        )
-        for attempt in _ELASTIC[0 if resume else 1 if start.prices else 2 :]:
-            try:
-                options = self._ipopt_options(self._penalised() | attempt)
-                found, iterations = ipopt.solve(*bounds, program.iterate(start, wanted), options)
-                return Solution(program.point(found), spent + iterations)
-            except SolveFailed as failure:
-                failure.raise_if_final()
-                status, spent = failure.status, spent + (failure.iterations or 0)
-        raise SolveFailed(status, spent)
+
+        def attempt(base: OpfProgram, _: Ipopt) -> Solution:
+            program = ElasticProgram(base, slacks)
+            ipopt, limits = Ipopt(program, self.options.heartbeat), program.bounds(wanted, hard)
+            return self._first_success(
+                ipopt, program, limits, program.iterate(start, wanted), attempts
+            )
+
+        first = 0 if resume else 1 if start.prices else 2
+        attempts = [self._penalised() | each for each in _ELASTIC[first:]]
+        self._near[slacks.quantity] = True
+        return self._checked(attempt, wanted, start)
 
     def solve_extended(self, bounds: Bounds, extension: Extension, start: Point) -> Floats:
-        """The extension's variables at the optimum."""
-        base = self._program(start)[0]
+        """The extension's variables at the optimum. It is a proposal, so nothing is checked."""
+        base = self._program(bounds, start)[0]
         program = ExtendedProgram(base, extension)
         found, _ = Ipopt(program, self.options.heartbeat).solve(
             *program.bounds(bounds),
@@ -101,17 +113,59 @@ class IpoptSolver:
         )
         return found.x[base.shape[1] :]
 
+    def _checked(
+        self, attempt: Callable[[OpfProgram, Ipopt], Solution], bounds: Bounds, start: Point
+    ) -> Solution:
+        spent = 0
+        while True:
+            program, ipopt = self._program(bounds, start)
+            solution = attempt(program, ipopt)
+            spent += solution.iterations or 0
+            broken = bounds.excess(self._opf.quantities(solution.point)) > 0
+            broken[: self._opf.layout.n_variable] = broken[program.watched] = False
+            if not broken.any():
+                return Solution(solution.point, spent)
+            self._near |= self._near_bound(bounds, solution.point)
+
+    def _first_success(
+        self,
+        ipopt: Ipopt,
+        program: OpfProgram | ElasticProgram,
+        limits: tuple[Bounds, Bounds],
+        start: Iterate,
+        attempts: Attempts,
+    ) -> Solution:
+        spent = 0
+        for options in attempts:
+            try:
+                found, iterations = ipopt.solve(*limits, start, self._ipopt_options(options))
+                return Solution(program.point(found), spent + iterations)
+            except SolveFailed as failure:
+                failure.raise_if_final()
+                status, spent = failure.status, spent + (failure.iterations or 0)
+        raise SolveFailed(status, spent)
+
+    def _program(self, bounds: Bounds, start: Point) -> tuple[OpfProgram, Ipopt]:
+        """Built anew only when the set of constraints changes, which after the first solve only grows."""
+        opf, own = self._opf, self._opf.own_bounds
+        watched = np.isfinite(own.lower) | np.isfinite(own.upper)
+        if start.prices and opf.grid.n_bus >= _LEAVE_OUT_FROM_BUSES:
+            self._near |= self._near_bound(bounds, start)
+            watched &= self._near
+        chosen = opf.layout.n_variable + np.flatnonzero(watched[opf.layout.n_variable :])
+        if self._built is None or not np.array_equal(self._built[0].watched, chosen):
+            program = OpfProgram(opf, chosen, start)
+            self._built = program, Ipopt(program, self.options.heartbeat)
+        return self._built
+
+    def _near_bound(self, bounds: Bounds, point: Point) -> Mask:
+        """The quantities that would break their bound if they changed by a part of their size."""
+        quantities = self._opf.quantities(point)
+        return bounds.excess(quantities) > -_NEAR * np.abs(quantities)
+
     def _penalised(self) -> dict[str, Any]:
         # Scaling the objective by its gradient would drown the cost in the penalties.
         return {"tol": self.options.tolerance * _ELASTIC_SLACKENING, "nlp_scaling_method": "none"}
-
-    def _program(self, start: Point) -> tuple[OpfProgram, Ipopt]:
-        if self._built is None:
-            bounds = self._opf.own_bounds
-            limited = np.flatnonzero(np.isfinite(bounds.lower) | np.isfinite(bounds.upper))
-            program = OpfProgram(self._opf, limited[limited >= self._opf.layout.n_variable], start)
-            self._built = program, Ipopt(program, self.options.heartbeat)
-        return self._built
 
     def _ipopt_options(self, special: dict[str, Any]) -> dict[str, Any]:
         user = self.options

@@ -1,0 +1,63 @@
+"""One run: check, convert, iterate, write."""
+
+import warnings
+from collections.abc import Mapping
+from time import perf_counter
+from typing import Any
+
+from pandapower import pandapowerNet
+
+from pandapower_cc.errors import CCOPFNotConverged, ShortfallWarning
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.fixed_point import Outcome, Step
+from pandapower_cc.method.search import search
+from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.net.messages import failure_error, shortfall_message
+from pandapower_cc.net.results import clear_results, results, write_results
+from pandapower_cc.progress import progress_bar
+from pandapower_cc.solvers.backends import choose_solver
+from pandapower_cc.solvers.interface import SolverOptions
+from pandapower_cc.solvers.ipopt import IpoptSolver
+
+
+def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
+    started = perf_counter()
+    case = read_case(net, keywords)
+    try:
+        new = results(case, *solve_case(case))
+        shortfall = _shortfall(case, new)
+    except CCOPFNotConverged:
+        clear_results(net)
+        raise
+    new["res_cc_summary"]["seconds"] = perf_counter() - started
+    write_results(net, new)
+    if shortfall:
+        warnings.warn(shortfall, ShortfallWarning, stacklevel=3)
+
+
+def solve_case(case: Case) -> tuple[Outcome, str]:
+    """The outcome, and the backend that found it. Raises `CCOPFNotConverged`."""
+    settings, opf = case.settings, case.problem.opf
+    with progress_bar("runcc_opf", settings.progress, unit=" IPOPT steps") as bar:
+
+        def report(step: Step) -> None:
+            bar.set_postfix(cost=f"{step.cost:.8g}", refresh=False)
+
+        limits = settings.solver_tolerance, settings.solver_time_limit, settings.solver_log_level
+        options = SolverOptions(*limits, heartbeat=bar.update)
+        in_process = IpoptSolver(opf, options)
+        solver = choose_solver(settings.backend, opf, options, in_process)
+        try:
+            return search(case.problem, settings, solver, in_process, report), solver.name
+        except NoDispatch as failure:
+            raise failure_error(case, failure) from None
+
+
+def _shortfall(case: Case, new: Mapping[str, Any]) -> str | None:
+    risk = new["res_cc_risk"]
+    if risk["met"].all():
+        return None
+    message = shortfall_message(case, risk)
+    if case.settings.on_shortfall == "raise":
+        raise CCOPFNotConverged(message, risk)
+    return message
