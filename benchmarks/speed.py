@@ -1,6 +1,6 @@
 """Time runcc_opf against ordinary OPFs, in one run. Prints the tables of docs/performance.md.
 
-python -m benchmarks.speed [--repeats 3] [--only large shared small variances memory import]
+python -m benchmarks.speed [--repeats 3] [--only large shared small variances memory analysis import]
 """
 
 import argparse
@@ -206,6 +206,21 @@ def memory() -> None:
         row(name, time.perf_counter() - started, f"{peak:.0f}")
 
 
+def analysis() -> None:
+    header("Paper's settings", "Seconds")
+    for name in ("case30", "case118"):
+        net = nets.matpower(name)
+        row(
+            f"direct method, {name}",
+            median(partial(cc.runcc_opf, net, method="direct", **cc.paper_settings(net))),
+        )
+    net = nets.matpower("case2869pegase")
+    row(
+        "convergence_bound, case2869pegase",
+        median(partial(cc.convergence_bound, net, **cc.paper_settings(net)), 1),
+    )
+
+
 def imports() -> None:
     seconds = _seconds_in_new_process("import pandapower", "import pandapower_cc")
     print(f"\nimport pandapower_cc after pandapower: {seconds:.3f} s")
@@ -219,6 +234,7 @@ def main() -> None:
         "small": small,
         "variances": variances,
         "memory": memory,
+        "analysis": analysis,
         "import": imports,
     }
     parser = argparse.ArgumentParser(description=__doc__)

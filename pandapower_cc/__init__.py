@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pandapower_cc.net.tightened import tightened_net
     from pandapower_cc.net.uncertainty import Uncertainty
     from pandapower_cc.paper import paper_settings
+    from pandapower_cc.study.convergence import ConvergenceBound, convergence_bound
     from pandapower_cc.study.headroom import max_uncertainty_factor
     from pandapower_cc.study.validation import Validation, validate
 
@@ -24,10 +25,12 @@ __version__ = "0.1.0"
 __all__ = [
     "BackendUnavailable",
     "CCOPFNotConverged",
+    "ConvergenceBound",
     "InputError",
     "ShortfallWarning",
     "Uncertainty",
     "Validation",
+    "convergence_bound",
     "from_matpower",
     "max_uncertainty_factor",
     "paper_settings",
@@ -37,8 +40,10 @@ __all__ = [
 ]
 
 _HOMES = {
+    "ConvergenceBound": "study.convergence",
     "Uncertainty": "net.uncertainty",
     "Validation": "study.validation",
+    "convergence_bound": "study.convergence",
     "from_matpower": "net.matpower",
     "max_uncertainty_factor": "study.headroom",
     "paper_settings": "paper",

@@ -89,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--nonlinear-samples", type=int, help="correct the margins from so many power flows")
     add("--seed", type=int, help="of all random draws (default 0)")
     add("--opf-flow-lim", help="I limits current (default), S apparent power")
+    add("--method", help="fixed_point (default) or direct")
     add("--backend", help="auto (default), ipopt or pandamodels")
     add("--on-shortfall", help="warn (default) or raise")
     add("--max-iteration", type=int, help="the most OPF solves (default 50)")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -11,6 +12,7 @@ from pandapower_cc.errors import CCOPFNotConverged, ShortfallWarning
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step
 from pandapower_cc.method.search import search
+from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.messages import failure_error, shortfall_message
 from pandapower_cc.net.results import clear_results, results, write_results
@@ -43,14 +45,18 @@ def solve_case(case: Case) -> tuple[Outcome, str]:
         def report(step: Step) -> None:
             bar.set_postfix(cost=f"{step.cost:.8g}", refresh=False)
 
-        limits = settings.solver_tolerance, settings.solver_time_limit, settings.solver_log_level
-        options = SolverOptions(*limits, heartbeat=bar.update)
-        in_process = IpoptSolver(opf, options)
-        solver = choose_solver(settings.backend, opf, options, in_process)
+        in_process = IpoptSolver(opf, replace(solver_options(settings), heartbeat=bar.update))
+        solver = choose_solver(settings, opf, in_process)
         try:
             return search(case.problem, settings, solver, in_process, report), solver.name
         except NoDispatch as failure:
             raise failure_error(case, failure) from None
+
+
+def solver_options(settings: Settings) -> SolverOptions:
+    return SolverOptions(
+        settings.solver_tolerance, settings.solver_time_limit, settings.solver_log_level
+    )
 
 
 def _shortfall(case: Case, new: Mapping[str, Any]) -> str | None:

@@ -23,6 +23,7 @@ def runcc_opf(
     joint: bool = False,
     participation: str = "slack_weight",
     opf_flow_lim: str = "I",
+    method: str = "fixed_point",
     backend: str = "auto",
     on_shortfall: str = "warn",
     max_iteration: int = 50,
@@ -31,6 +32,8 @@ def runcc_opf(
     nonlinear_samples: int = 0,
     seed: int = 0,
     gamma_g: float = 1.0,
+    rescale_threshold: float | None = None,
+    k_x: float | None = None,
     solver_tolerance: float = 1e-8,
     solver_time_limit: float | None = None,
     solver_log_level: int = 0,
@@ -67,6 +70,8 @@ def runcc_opf(
         by factors that are chosen with the dispatch.
     opf_flow_lim : {"I", "S"}
         Whether `max_loading_percent` limits current or apparent power.
+    method : {"fixed_point", "direct"}
+        Algorithm 1, or from its result problem (17) itself, which can be a little cheaper.
     backend : {"auto", "ipopt", "pandamodels"}
         What solves each OPF: IPOPT in this process, or PowerModels.jl through PandaModels.
         "auto" takes PandaModels where its bridge is installed and can express the problem.
@@ -87,6 +92,9 @@ def runcc_opf(
         Of the draws behind `joint`, a SciPy `distribution` and `nonlinear_samples`.
     gamma_g : float
         The paper's factor on the margins of flows. Probabilities are reported without it.
+    rescale_threshold, k_x : float, optional
+        The paper's rescaling: if its bound B, with this K_x, exceeds the threshold, margins are
+        computed for Σ / B. Probabilities are reported for the real Σ.
     solver_tolerance, solver_time_limit, solver_log_level
         IPOPT's `tol`, its seconds per solve, and its `print_level`.
     progress : bool, optional

@@ -8,7 +8,6 @@ from scipy import stats
 
 import pandapower_cc as cc
 from pandapower_cc.method import participation, tails
-from pandapower_cc.solvers.extended import ExtendedProgram
 from tests import nets
 from tests.replay import assert_deviations, assert_replays
 from tests.test_derivatives import assert_exact_derivatives
@@ -277,14 +276,12 @@ def test_optimal_factors_match_a_search_over_them():
 def test_extended_derivatives(monkeypatch):
     checked = []
 
-    def check(solver, bounds, extension, start):
-        base = solver._program(bounds, start)[0]
-        program = ExtendedProgram(base, extension)
-        x = program.iterate(base.iterate(start)).x
-        assert_exact_derivatives(program, x + 0.05)
+    def check(solver, wrap, bounds, start):
+        program = wrap(solver._program(bounds, start)[0])
+        assert_exact_derivatives(program, program.iterate(start).x + 0.05)
         checked.append(True)
-        return extension.start
+        return program, program.iterate(start), 0
 
-    monkeypatch.setattr(participation.IpoptSolver, "solve_extended", check)
+    monkeypatch.setattr(participation.IpoptSolver, "solve_wrapped", check)
     pp.runcc_opf(nets.congested_ring(), participation="optimal")
     assert checked

@@ -43,6 +43,9 @@ class Outcome:
     deterministic: Point
     missed_rates: Floats | float = 0.0
     """The rate of each row that fresh nonlinear samples still show above its ε."""
+    kkt_residual: float = np.nan
+    sigma_scale: float = 1.0
+    """The factor on Σ with which the margins were computed."""
 
     @property
     def met(self) -> Mask:
@@ -65,12 +68,12 @@ def iterate(
             [*last.steps],
             last.deterministic,
         )
-        margins = _margins(risk, settings)
+        margins = wanted_margins(risk, settings)
     for _ in range(settings.max_iteration):
         started = perf_counter()
         solution = opf_solver.solve(margins, risk)
         risk, first = Risk(problem, solution.point, margins), first or solution.point
-        target = update.target(margins, _margins(risk, settings))
+        target = update.target(margins, wanted_margins(risk, settings))
         change = np.abs(target - margins)
         by_kind = max_by(limits.kind, change * np.abs(limits.scale), len(KINDS)).clip(0.0)
         cost = opf.costs.total(solution.point.powers)
@@ -78,7 +81,7 @@ def iterate(
             Step(cost, by_kind, solution.iterations, perf_counter() - started, update.stage)
         )
         report(steps[-1])
-        moving, unit = _moving(risk, margins, target, settings), risk.allowance(1.0)
+        moving, unit = moving_rows(risk, margins, target, settings), risk.allowance(1.0)
         if not moving.any():
             kept = np.minimum(target, limits.cell_room(risk.quantities).clip(0.0))
             return Outcome(risk, kept, steps, first)
@@ -91,7 +94,7 @@ def iterate(
     )
 
 
-def _margins(risk: Risk, settings: Settings) -> Floats:
+def wanted_margins(risk: Risk, settings: Settings) -> Floats:
     """Line 4 of Algorithm 1."""
     try:
         margins = risk.margins
@@ -104,7 +107,7 @@ def _margins(risk: Risk, settings: Settings) -> Floats:
     )
 
 
-def _moving(risk: Risk, margins: Floats, wanted: Floats, settings: Settings) -> Mask:
+def moving_rows(risk: Risk, margins: Floats, wanted: Floats, settings: Settings) -> Mask:
     """The rows that fail the stop rule, line 5 of Algorithm 1.
 
     A given tolerance applies to every margin of its kind, as in the paper. Without one, a row

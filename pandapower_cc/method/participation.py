@@ -9,6 +9,7 @@ runs with them, and they are kept only if it finds them better.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +20,10 @@ from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.shortfall import penalties
 from pandapower_cc.method.tails import quantile
 from pandapower_cc.model.arrays import Floats, Ints
-from pandapower_cc.model.equations import end_variables
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point, Problem
-from pandapower_cc.solvers.extended import Extension
+from pandapower_cc.sensitivity.derivatives import quantity_gradients
+from pandapower_cc.solvers.extended import ExtendedProgram, Extension
 from pandapower_cc.solvers.interface import SolveFailed
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
@@ -92,8 +93,8 @@ def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
         chosen &= is_p | (risk.room < 3 * risk.margins)
     rows = np.flatnonzero(chosen)
     bounds = opf.bounds(np.where(chosen, 0.0, outcome.margins))
-    found = solver.solve_extended(bounds, _extension(risk, rows, penalty[rows]), risk.point)
-    factors = found[-len(opf.units) :]
+    wrap = partial(ExtendedProgram, extension=_extension(risk, rows, penalty[rows]))
+    factors = solver.solve_wrapped(wrap, bounds, risk.point)[1].x[-len(opf.units) :]
     return np.where(factors > 1e-6, factors, 0.0)
 
 
@@ -115,7 +116,10 @@ def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
     )
     gain = of_w @ w + of_beta @ beta
     weight, centre, floor, drift = _hyperbolas(risk, rows, gain)
-    slope = sparse.diags_array(side * 1.0) @ _gradients(risk, rows)
+    slope = (
+        sparse.diags_array(side * 1.0)
+        @ quantity_gradients(opf, risk.point)[risk.limits.quantity[rows]]
+    )
     room = risk.room[rows] - risk.margins[rows]
     upper = (
         room + slope @ risk.point.variables + weight * np.hypot(gain - centre, floor) + drift * gain
@@ -158,21 +162,6 @@ def _gains(risk: Risk, rows: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
     return sparse.diags_array(~is_p * 1.0) @ risk.linear.outputs[quantity], of_beta
 
 
-def _gradients(risk: Risk, rows: Ints) -> sparse.csr_array:
-    """Each row's quantity, linearised in the OPF's variables."""
-    opf = risk.problem.opf
-    flows, size = opf.flows(risk.point), opf.layout.n_variable
-    along = (flows.gradient * np.exp(-1j * np.angle(flows.value))).real.T.ravel()
-    starts = np.arange(0, len(along) + 1, 4)
-    of_flows = sparse.csr_array(
-        (along, end_variables(opf.grid).T.ravel(), starts), (len(starts) - 1, size)
-    )
-    eye, (start, end) = sparse.eye_array(size, format="csr"), np.split(opf.grid.near, 2)
-    return sparse.vstack([eye, of_flows, eye[start] - eye[end]], format="csr")[
-        risk.limits.quantity[rows]
-    ]
-
-
 def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Each margin as `weight * hypot(g - centre, floor) + drift * g`, up to a constant."""
     opf, quantity = risk.problem.opf, risk.limits.quantity[rows]
@@ -202,5 +191,5 @@ def _balancing_moments(risk: Risk) -> tuple[Floats, Floats, Floats]:
     unit[grid.reference, np.arange(len(grid.reference))] = 1.0
     injection = sparse.diags_array(linear.demand_factor) @ errors.injection
     weights = injection.T @ linear.factors.solve(unit, trans="T")
-    tied = errors.own_std[:, None] ** 2 * weights + errors.factors @ (errors.factors.T @ weights)
+    tied = errors.covariance_times(weights)
     return errors.mean @ weights, (weights * tied).sum(axis=0), linear.solve(injection @ tied)

@@ -52,9 +52,14 @@ class Risk(Response):
         return np.minimum(own, level)
 
     @cached_property
+    def row_margins(self) -> Floats:
+        """The room that each row needs."""
+        return self._row_margins(self.epsilon)
+
+    @cached_property
     def margins(self) -> Floats:
         """λ. A branch has one for both ends, so that a single tightened rating holds at both."""
-        margins = self._row_margins(self.epsilon)
+        margins = self.row_margins
         shared = self.limits.max_in_cell(margins - self.room) + self.limits.cell_room(
             self.quantities
         )

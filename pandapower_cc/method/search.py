@@ -1,16 +1,25 @@
-"""A whole run: Algorithm 1, inside the searches for balancing factors and corrections."""
+"""A whole run: Algorithm 1, and whatever the settings build on it."""
 
+import logging
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
+
+from pandapower_cc.method.bound import a_priori_bound
 from pandapower_cc.method.correction import corrected
+from pandapower_cc.method.direct import solve_directly
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step, iterate
 from pandapower_cc.method.participation import optimise_factors
+from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.solvers.interface import SolveFailed, Solver
 from pandapower_cc.solvers.ipopt import IpoptSolver
+
+logger = logging.getLogger(__name__)
 
 
 def search(
@@ -25,7 +34,12 @@ def search(
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
         return iterate(changed, Tightener(problem.opf, solver, in_process), settings, report, last)
 
-    outcome = solve(problem, None)
+    if settings.rescale_threshold is None:
+        outcome = solve(problem, None)
+    else:
+        outcome = _rescaled(problem, settings.rescale_threshold, settings.k_x, solve)
+    if settings.method == "direct":
+        outcome = _direct(outcome, settings, in_process)
     try:
         if settings.participation == "optimal" and len(outcome.steps) > 1:
             outcome = optimise_factors(outcome, solve, in_process)
@@ -33,4 +47,30 @@ def search(
         raise NoDispatch(f"the search for balancing factors failed ({failure.status})") from None
     if settings.nonlinear_samples:
         outcome = corrected(outcome, solve, int(settings.nonlinear_samples), settings.seed)
+    if outcome.sigma_scale != 1:  # the risk is always that of the user's own errors
+        outcome = replace(outcome, risk=Risk(problem, outcome.risk.point))
     return outcome
+
+
+def _rescaled(
+    problem: Problem,
+    threshold: float,
+    k_x: float | None,
+    solve: Callable[[Problem, Outcome | None], Outcome],
+) -> Outcome:
+    """Section III-F: if the bound B exceeds the threshold, the margins are those of Σ / B."""
+    first = solve(replace(problem, errors=problem.errors.scaled(0.0)), None)
+    bound = a_priori_bound(Risk(problem, first.risk.point), k_x).bound
+    scale = 1 / bound if bound > max(threshold, 1.0) else 1.0
+    return replace(
+        solve(replace(problem, errors=problem.errors.scaled(scale)), first), sigma_scale=scale
+    )
+
+
+def _direct(outcome: Outcome, settings: Settings, solver: IpoptSolver) -> Outcome:
+    risk = outcome.risk
+    wanted = risk.margins * np.where(risk.limits.is_flow, settings.gamma_g, 1.0)
+    if (outcome.margins < wanted - risk.allowance(0.1)).any():
+        logger.warning("problem (17) is infeasible: returning the fixed point's least shortfall")
+        return outcome
+    return solve_directly(outcome, settings.gamma_g, solver)

@@ -10,6 +10,7 @@ from pandapower_cc.method.disc import Disc
 from pandapower_cc.method.response import Response
 from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.model.limits import ACCURACY
+from pandapower_cc.sensitivity.variances import Spread
 
 _OUT_OF_REACH = 4.0
 """This many standard deviations beyond its margin, a flow's shape no longer matters."""
@@ -57,9 +58,9 @@ class MomentTails:
     def margins(self, epsilon: Floats) -> Floats:
         response, z = self._response, quantile(self._distribution, epsilon)
         margins, bound = response.bias + z * response.std, response.limits.bound
-        rows = self._turning(response.room, z) & (epsilon < 0.5)
+        rows = self.turning(response.room, z) & (epsilon < 0.5)
         if rows.any():
-            margins[rows] = bound[rows] - self._disc(rows).largest_flow(z[rows])
+            margins[rows] = bound[rows] - self.disc(rows, response.spread).largest_flow(z[rows])
         return margins
 
     def probability(self, room: Floats) -> Floats:
@@ -68,24 +69,26 @@ class MomentTails:
         score = np.where(left < -10 * ACCURACY, -np.inf, np.inf)
         np.divide(left, response.std, out=score, where=response.std > 10 * ACCURACY)
         z = quantile(self._distribution, response.limits.epsilon)
-        rows = self._turning(room, z) & (left > 0)
+        rows = self.turning(room, z) & (left > 0)
         if rows.any():
-            score[rows] = self._disc(rows).score((response.limits.bound - room)[rows])
+            score[rows] = self.disc(rows, response.spread).score(
+                (response.limits.bound - room)[rows]
+            )
         return tail(self._distribution, score)
 
-    def _turning(self, room: Floats, z: Floats) -> Mask:
+    def turning(self, room: Floats, z: Floats) -> Mask:
         """The flow rows that errors can bring near their rating, in whatever direction."""
         response = self._response
         reach = (z + _OUT_OF_REACH) * response.size + response.offset
         return response.limits.is_flow & (response.size > 10 * ACCURACY) & (room < reach)
 
-    def _disc(self, rows: Mask) -> Disc:
-        response, spread = self._response, self._response.spread
-        end = response.end[rows[response.limits.is_flow]]
+    def disc(self, rows: Mask, spread: Spread) -> Disc:
+        limits = self._response.limits
+        end, quantity = self._response.end[rows[limits.is_flow]], limits.quantity[rows]
         return Disc.of(
-            response.limits.bound[rows],
-            response.bias[rows] + 1j * spread.across_mean[end],
-            response.std[rows] ** 2,
+            limits.bound[rows],
+            spread.mean[quantity] + 1j * spread.across_mean[end],
+            spread.variance[quantity],
             spread.across_variance[end],
             spread.across_covariance[end],
         )

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, sum_by
 from pandapower_cc.model.grid import Grid, Units
@@ -15,6 +16,13 @@ def end_variables(grid: Grid, ends: Ints | slice = slice(None)) -> Ints:
     """The positions in [va, vm] of each end's va_near, va_far, vm_near, vm_far: shape (4, ends)."""
     near, far = grid.near[ends], grid.far[ends]
     return np.stack([near, far, grid.n_bus + near, grid.n_bus + far])
+
+
+def by_end(grid: Grid, gradient: Floats, n_column: int) -> sparse.csr_array:
+    """A row per end, from its derivatives by its `end_variables`."""
+    columns = end_variables(grid).T.ravel()
+    starts = np.arange(0, len(columns) + 1, 4)
+    return sparse.csr_array((gradient.T.ravel(), columns, starts), (len(grid.near), n_column))
 
 
 class Flows:

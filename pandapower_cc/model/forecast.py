@@ -45,6 +45,9 @@ class ForecastErrors:
         """The injections of one standard deviation of each independent error, a column each."""
         return sparse.csc_array(self.injection * self.own_std)[:, self.own_std > 0]
 
+    def covariance_times(self, columns: Floats) -> Floats:
+        return self.own_std[:, None] ** 2 * columns + self.factors @ (self.factors.T @ columns)
+
     def scaled(self, factor: float) -> "ForecastErrors":
         return replace(self, injection=self.injection * factor)
 

@@ -17,6 +17,8 @@ class Grid:
     """
 
     base_mva: float
+    sn_mva: float
+    """The user's own base, which only the convergence analysis is stated in."""
     near: Ints
     y_self: Complexes
     y_mutual: Complexes

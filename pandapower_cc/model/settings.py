@@ -1,7 +1,7 @@
 """The keywords of `runcc_opf`, checked."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -82,6 +82,7 @@ class Settings:
     joint: bool = _keyword(False, _FLAG)
     participation: str = _keyword("slack_weight", _one_of("slack_weight", "capacity", "optimal"))
     opf_flow_lim: str = _keyword("I", _one_of("I", "S"))
+    method: str = _keyword("fixed_point", _one_of("fixed_point", "direct"))
     backend: str = _keyword("auto", _one_of("auto", "ipopt", "pandamodels"))
     on_shortfall: str = _keyword("warn", _one_of("warn", "raise"))
     max_iteration: int = _keyword(50, _whole(1))
@@ -90,6 +91,8 @@ class Settings:
     nonlinear_samples: int = _keyword(0, _whole(0, 10**6))
     seed: int = _keyword(0, _whole(0))
     gamma_g: float = _keyword(1.0, _NOT_NEGATIVE)
+    rescale_threshold: float | None = _keyword(None, _or_none(_POSITIVE))
+    k_x: float | None = _keyword(None, _or_none(_POSITIVE))
     solver_tolerance: float = _keyword(1e-8, _POSITIVE)
     solver_time_limit: float | None = _keyword(None, _or_none(_POSITIVE))
     solver_log_level: int = _keyword(0, _whole(0, 12))
@@ -108,7 +111,37 @@ class Settings:
                     Fault(check[1], column=name, value=str(None) if value is None else value)
                 )
                 del good[name]
-        return cls(**good)
+        settings = cls(**good)
+        faults.extend(settings._combination_faults())
+        return settings
+
+    def derivative_faults(self, user: str) -> Iterator[Fault]:
+        """The keywords under which a margin is no smooth function of the point."""
+        sampled = not isinstance(self.distribution, str) or self.distribution == "empirical"
+        given = {
+            "distribution": sampled,
+            "joint": self.joint,
+            "participation": self.participation == "optimal",
+            "nonlinear_samples": self.nonlinear_samples > 0,
+        }
+        problem = f"this value cannot be combined with {user}, which differentiates the margins"
+        return (Fault(problem, column=name) for name in given if given[name])
+
+    def _combination_faults(self) -> Iterator[Fault]:
+        if self.method == "direct":
+            yield from self.derivative_faults('method="direct"')
+        if self.rescale_threshold is not None:
+            yield from self.derivative_faults("rescale_threshold")
+        if self.backend == "pandamodels" and self.needs_in_process:
+            problem = f'PowerModels cannot serve {self.needs_in_process}: pass backend="ipopt"'
+            yield Fault(problem, column="backend", value=self.backend)
+
+    @property
+    def needs_in_process(self) -> str | None:
+        """The keyword, if any, that needs multipliers or a program of its own."""
+        if self.method == "direct":
+            return 'method="direct"'
+        return None if self.rescale_threshold is None else "rescale_threshold"
 
     @property
     def epsilon_by_kind(self) -> list[float]:

@@ -40,8 +40,9 @@ def table_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
 
 def topology_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
     """What keeps the net from being converted at all."""
-    if not (is_number(net.f_hz) and net.f_hz > 0):
-        yield Fault("must be above 0", "net", column="f_hz", value=net.f_hz)
+    for name in ("f_hz", "sn_mva"):
+        if not (is_number(net[name]) and net[name] > 0):
+            yield Fault("must be above 0", "net", column=name, value=net[name])
     for table in tables.values():
         for column, spec in SCHEMA[table.name].items():
             if spec.dtype == "bus" and len(table):

@@ -42,6 +42,10 @@ def shortfall_message(case: Case, risk: pd.DataFrame) -> str:
     remedies = [text for unit, text in _REMEDIES.items() if short["limit"].str.endswith(unit).any()]
     if case.settings.gamma_g < 1 and (short["limit"] == "max_loading_percent").any():
         remedies.insert(0, "set gamma_g=1, which gives the flows their full margins")
+    if case.settings.rescale_threshold is not None:
+        remedies.insert(
+            0, "leave out rescale_threshold, which shrinks the errors that margins cover"
+        )
     share = "share of the joint probability" if case.settings.joint else "probability"
     return "\n".join(
         [

@@ -61,7 +61,7 @@ class Network:
     """A converted net: its `grid`, and where each element stands in it."""
 
     def __init__(self, net: pandapowerNet, tables: Tables) -> None:
-        self.tables = tables
+        self.tables, self._sn_mva = tables, float(net.sn_mva)
         self._work = _working_copy(net, tables)
         self._unsupported = {
             name: net[name].index for name in UNSUPPORTED if len(net.get(name, ()))
@@ -163,6 +163,7 @@ class Network:
         references = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF)
         return Grid(
             base_mva=base,
+            sn_mva=self._sn_mva,
             near=ends.ravel(),
             y_self=np.concatenate([y_ff, y_tt]),
             y_mutual=np.concatenate([y_ft, y_tf]),

@@ -153,6 +153,8 @@ def _summary(case: Case, outcome: Outcome, backend: str) -> pd.DataFrame:
         "cost": outcome.steps[-1].cost,
         "deterministic_cost": outcome.steps[0].cost,
         "joint_probability": outcome.risk.joint_probability,
+        "kkt_residual": outcome.kkt_residual,
+        "sigma_scale": outcome.sigma_scale,
         "backend": backend,
         "seconds": np.nan,
     }

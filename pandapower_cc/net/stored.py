@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 """Of the `res_cc_*` and `res_*_cc` tables. It stands in the summary of every solved net."""
 
 _AS_GIVEN = (
-    *("joint", "participation", "opf_flow_lim", "on_shortfall", "max_iteration"),
+    *("joint", "participation", "opf_flow_lim", "method", "on_shortfall", "max_iteration"),
     *("acceleration", "nonlinear_samples", "seed", "gamma_g"),
 )
 

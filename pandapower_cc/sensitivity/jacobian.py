@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from pandapower_cc.model import equations
-from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, stack_parts, sum_by
+from pandapower_cc.model.arrays import Complexes, Floats, Mask, stack_parts, sum_by
 from pandapower_cc.model.problem import Opf, Point
 
 
@@ -95,8 +95,11 @@ class Linearisation:
         """Per change of x: the change of every quantity, then of each flow across its direction."""
         grid, gradient = self.opf.grid, self.flow_gradient
         start, end = np.split(grid.near, 2)
+        along, across = (
+            equations.by_end(grid, part, 2 * grid.n_bus) for part in (gradient.real, gradient.imag)
+        )
         angles = self.variables[start] - self.variables[end]
-        parts = [self.variables, self._by_end(gradient.real), angles, self._by_end(gradient.imag)]
+        parts = [self.variables, along, angles, across]
         return sparse.vstack(parts, format="csr")
 
     def products(self, first: Floats, second: Floats) -> Floats:
@@ -105,13 +108,6 @@ class Linearisation:
         layout = self.opf.layout
         mixed = np.einsum("ij,ij->i", first[layout.flow], second[layout.size :])
         return np.concatenate([np.einsum("ij,ij->i", first, second), mixed])
-
-    def _by_end(self, gradient: Floats) -> sparse.csr_array:
-        grid = self.opf.grid
-        columns: Ints = equations.end_variables(grid).T.ravel()
-        starts = np.arange(0, len(columns) + 1, 4)
-        shape = (len(grid.near), 2 * grid.n_bus)
-        return sparse.csr_array((gradient.T.ravel(), columns, starts), shape=shape)
 
     def _local_jacobian(self, injected: Complexes | float) -> sparse.csc_array:
         grid, point = self.opf.grid, self.point

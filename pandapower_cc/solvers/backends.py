@@ -5,7 +5,8 @@ import logging
 from pandapower_cc.errors import BackendUnavailable, InputError
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point
-from pandapower_cc.solvers.interface import Solution, Solver, SolverOptions
+from pandapower_cc.model.settings import Settings
+from pandapower_cc.solvers.interface import Solution, Solver
 from pandapower_cc.solvers.ipopt import IpoptSolver
 from pandapower_cc.solvers.julia import bridge_installed
 from pandapower_cc.solvers.pandamodels import PandaModelsSolver
@@ -13,16 +14,17 @@ from pandapower_cc.solvers.pandamodels import PandaModelsSolver
 logger = logging.getLogger(__name__)
 
 
-def choose_solver(
-    backend: str, opf: Opf, options: SolverOptions, in_process: IpoptSolver
-) -> Solver:
+def choose_solver(settings: Settings, opf: Opf, in_process: IpoptSolver) -> Solver:
     """Raises `InputError` if the backend was named and cannot express the OPF."""
-    if backend == "pandamodels":
-        return PandaModelsSolver(opf, options)
-    if backend == "ipopt" or not bridge_installed():
+    if settings.backend == "pandamodels":
+        return PandaModelsSolver(opf, in_process.options)
+    if settings.backend == "ipopt" or not bridge_installed():
+        return in_process
+    if settings.needs_in_process:
+        _say_why(f"PowerModels cannot serve {settings.needs_in_process}")
         return in_process
     try:
-        return _WithFallback(PandaModelsSolver(opf, options), in_process)
+        return _WithFallback(PandaModelsSolver(opf, in_process.options), in_process)
     except InputError as error:
         _say_why(error)
         return in_process
@@ -43,5 +45,5 @@ class _WithFallback:
             return self._solver.solve(bounds, start)
 
 
-def _say_why(error: Exception) -> None:
+def _say_why(error: Exception | str) -> None:
     logger.warning("using the in-process solver instead of PandaModels. %s", error)

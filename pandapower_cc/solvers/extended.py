@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.limits import Bounds
+from pandapower_cc.model.problem import Point
 from pandapower_cc.solvers.nlp import Iterate
 from pandapower_cc.solvers.opf_program import OpfProgram, join_patterns
 
@@ -81,6 +82,6 @@ class ExtendedProgram:
         variables = self._base.variable_bounds(bounds).then(self._extension.variables)
         return variables, self._base.constraint_bounds(bounds).then(self._extension.rows)
 
-    def iterate(self, own: Iterate) -> Iterate:
-        x = np.concatenate([own.x, self._extension.start])
+    def iterate(self, point: Point) -> Iterate:
+        x = np.concatenate([self._base.iterate(point).x, self._extension.start])
         return Iterate(x, np.zeros(self.shape[1]), np.zeros(self.shape[0]))

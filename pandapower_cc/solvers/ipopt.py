@@ -1,17 +1,16 @@
 """The in-process backend."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.model.arrays import Ints, Mask
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
-from pandapower_cc.solvers.extended import ExtendedProgram, Extension
 from pandapower_cc.solvers.interface import Solution, SolveFailed, SolverOptions
-from pandapower_cc.solvers.nlp import Ipopt, Iterate
+from pandapower_cc.solvers.nlp import Ipopt, Iterate, Program
 from pandapower_cc.solvers.opf_program import OpfProgram
 
 Attempts = Sequence[dict[str, Any]]
@@ -57,6 +56,14 @@ _ELASTIC_SLACKENING = 100.0
 """Penalties make the multipliers so large that rounding keeps the usual tolerance out of reach."""
 
 
+class Wrapper(Program, Protocol):
+    def bounds(self, bounds: Bounds) -> tuple[Bounds, Bounds]: ...
+    def iterate(self, point: Point) -> Iterate: ...
+
+
+Wrapped = TypeVar("Wrapped", bound=Wrapper)
+
+
 class IpoptSolver:
     """IPOPT in this process. A start that has prices is taken as a warm start.
 
@@ -74,7 +81,8 @@ class IpoptSolver:
     def solve(self, bounds: Bounds, start: Point) -> Solution:
         def attempt(program: OpfProgram, ipopt: Ipopt) -> Solution:
             limits = program.variable_bounds(bounds), program.constraint_bounds(bounds)
-            return self._first_success(ipopt, program, limits, program.iterate(start), attempts)
+            found, iterations = self._first_success(ipopt, limits, program.iterate(start), attempts)
+            return Solution(program.point(found), iterations)
 
         attempts: Attempts = [{}]
         if start.prices:
@@ -93,25 +101,36 @@ class IpoptSolver:
         def attempt(base: OpfProgram, _: Ipopt) -> Solution:
             program = ElasticProgram(base, slacks)
             ipopt, limits = Ipopt(program, self.options.heartbeat), program.bounds(wanted, hard)
-            return self._first_success(
-                ipopt, program, limits, program.iterate(start, wanted), attempts
+            found, iterations = self._first_success(
+                ipopt, limits, program.iterate(start, wanted), attempts
             )
+            return Solution(program.point(found), iterations)
 
         first = 0 if resume else 1 if start.prices else 2
         attempts = [self._penalised() | each for each in _ELASTIC[first:]]
         self._near[slacks.quantity] = True
         return self._checked(attempt, wanted, start)
 
-    def solve_extended(self, bounds: Bounds, extension: Extension, start: Point) -> Floats:
-        """The extension's variables at the optimum. It is a proposal, so nothing is checked."""
-        base = self._program(bounds, start)[0]
-        program = ExtendedProgram(base, extension)
-        found, _ = Ipopt(program, self.options.heartbeat).solve(
-            *program.bounds(bounds),
-            program.iterate(base.iterate(start)),
-            self._ipopt_options(self._penalised()),
+    def solve_wrapped(
+        self,
+        wrap: Callable[[OpfProgram], Wrapped],
+        bounds: Bounds,
+        start: Point,
+        *,
+        needed: Ints | None = None,
+        warm: bool = False,
+    ) -> tuple[Wrapped, Iterate, int]:
+        """Solve a program built around the OPF's, which then has a row for each `needed` flow.
+
+        Flows that were left out are the caller's to check. `warm` trusts the start's multipliers.
+        """
+        self._near[[] if needed is None else needed] = True
+        program = wrap(self._program(bounds, start)[0])
+        attempts = [_warm(1e-5, 1e-6, 200), {}] if warm else [self._penalised()]
+        ipopt = Ipopt(program, self.options.heartbeat)
+        return program, *self._first_success(
+            ipopt, program.bounds(bounds), program.iterate(start), attempts
         )
-        return found.x[base.shape[1] :]
 
     def _checked(
         self, attempt: Callable[[OpfProgram, Ipopt], Solution], bounds: Bounds, start: Point
@@ -130,16 +149,15 @@ class IpoptSolver:
     def _first_success(
         self,
         ipopt: Ipopt,
-        program: OpfProgram | ElasticProgram,
         limits: tuple[Bounds, Bounds],
         start: Iterate,
         attempts: Attempts,
-    ) -> Solution:
+    ) -> tuple[Iterate, int]:
         spent = 0
         for options in attempts:
             try:
                 found, iterations = ipopt.solve(*limits, start, self._ipopt_options(options))
-                return Solution(program.point(found), spent + iterations)
+                return found, spent + iterations
             except SolveFailed as failure:
                 failure.raise_if_final()
                 status, spent = failure.status, spent + (failure.iterations or 0)

@@ -1,0 +1,131 @@
+"""The paper's a priori bound (30) on the contraction of Algorithm 1, in p.u. of the net's sn_mva."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh, norm, splu
+
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.method.tails import quantile
+from pandapower_cc.model import equations
+from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.sensitivity.jacobian import Linearisation
+from pandapower_cc.solvers.kkt import Kkt
+
+_COLUMNS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The constants of Table I."""
+
+    k1: float
+    k_gamma: float
+    log10_k_gamma_determinant: float
+    k_x: float
+    n_active: int
+    sigma_norm: float
+    k_p: float
+    bound: float
+
+
+def a_priori_bound(risk: Risk, k_x: float | None) -> Bound:
+    """At the deterministic solution, which must have prices."""
+    opf, linear = risk.problem.opf, risk.linear
+    kkt, tightened = Kkt(opf, opf.own_bounds, risk.point), risk.limits.random & (risk.epsilon < 0.5)
+    active = active_rows(risk, kkt, 0.0)
+    k1 = float(quantile(risk.problem.distribution, risk.epsilon[tightened]).max(initial=0.0))
+    k_gamma, sigma = _gamma_norm(linear), _sigma_norm(risk)
+    k_x = _jacobian_slope(risk, kkt, active) if k_x is None else float(k_x)
+    n_active = len(np.unique(risk.limits.cell[active]))
+    k_p = sigma * k_gamma**2 * n_active
+    bound = 2 * k1 * k_p * k_x * opf.grid.n_bus
+    return Bound(k1, k_gamma, _determinant_bound(linear), k_x, n_active, sigma, k_p, bound)
+
+
+def active_rows(risk: Risk, kkt: Kkt, margins: Floats | float) -> Ints:
+    """The chance-constrained rows that bind; of several on one quantity, the first."""
+    limits = risk.limits
+    slack = risk.room - margins
+    nearest = (
+        slack <= -risk.problem.opf.bounds(margins).excess(risk.quantities)[limits.quantity] + 1e-12
+    )
+    rows = np.flatnonzero(
+        limits.random & (risk.epsilon < 0.5) & nearest & kkt.is_active(limits.quantity)
+    )
+    return rows[np.unique(limits.quantity[rows], return_index=True)[1]]
+
+
+def _units(linear: Linearisation) -> tuple[float, Floats]:
+    """Our p.u. per the user's: of a power, and of each entry of x."""
+    power = linear.opf.grid.sn_mva / linear.opf.grid.base_mva
+    return power, np.where(linear.held, power, 1.0)
+
+
+def _gamma_norm(linear: Linearisation) -> float:
+    """√(‖Γ‖₁‖Γ‖∞), from a few columns at a time."""
+    (power, of_x), size = _units(linear), len(linear.held)
+    row_sums, largest_column = np.zeros(size), 0.0
+    for first in range(0, size, _COLUMNS_AT_ONCE):
+        unit = np.eye(size, min(_COLUMNS_AT_ONCE, size - first), -first)
+        columns = np.abs(linear.solve(unit)) * (power / of_x)[:, None]
+        row_sums += columns.sum(axis=1)
+        largest_column = max(largest_column, columns.sum(axis=0).max())
+    return float(np.sqrt(largest_column * row_sums.max()))
+
+
+def _determinant_bound(linear: Linearisation) -> float:
+    """log₁₀ of (16), whose factors overflow on all but the smallest grids."""
+    (power, of_x), units, size = _units(linear), linear.opf.units, len(linear.held)
+    entries = (units.bus, linear.reference_of[units.bus])
+    shares = sparse.csc_array((units.participation, entries), (size, size))
+    shared = linear.local + sparse.diags_array(shares.sum(axis=0)) - shares
+    jacobian = sparse.csc_array(shared @ sparse.diags_array(of_x / power))
+    determinant = np.log10(np.abs(splu(jacobian).U.diagonal())).sum()
+    lengths = (np.log10(norm(jacobian, axis=axis)) for axis in (0, 1))
+    best = max(length.min() - length.sum() for length in lengths)
+    return -float((size - 1) / 2 * np.log10(1 - 1 / size) + determinant + best)
+
+
+def _sigma_norm(risk: Risk) -> float:
+    errors = risk.problem.errors
+    if not errors.size.any():
+        return 0.0
+
+    def times(vector: Floats) -> Floats:
+        return errors.injection @ errors.covariance_times(
+            errors.injection.T @ vector.reshape(-1, 1)
+        )
+
+    size = len(errors.size)
+    start = np.random.default_rng(0).standard_normal(size)
+    largest = eigsh(LinearOperator((size, size), times), 1, v0=start, tol=1e-10)[0][0]
+    return float(np.sqrt(max(largest, 0.0))) / _units(risk.linear)[0]
+
+
+def _jacobian_slope(risk: Risk, kkt: Kkt, active: Ints) -> float:
+    """K_x by its definition: the largest entry of ∂J/∂λₙ, with ∂s/∂λₙ from the KKT system."""
+    opf, point, linear = risk.problem.opf, risk.point, risk.linear
+    (power, _), quantity = _units(linear), risk.limits.quantity[active]
+    rows, columns = equations.voltage_pattern(opf.grid)
+    slots = np.unique(rows * len(linear.held) + columns, return_inverse=True)[1]
+    demand, free = (
+        equations.net_demand(opf.grid, opf.units, point.p + 1j * point.q),
+        ~linear.held[columns],
+    )
+    is_power = (quantity >= opf.layout.p.start) & (quantity < opf.layout.flow.stop)
+
+    def entries(variables: Floats) -> Floats:
+        moved = opf.point(variables)
+        return np.bincount(
+            slots, equations.voltage_derivatives(opf.grid, moved.va, moved.vm, demand) * free
+        )
+
+    now, largest = entries(point.variables), 0.0
+    for direction in (kkt.response(quantity) * np.where(is_power, power, 1.0)).T:
+        step = 1e-7 / max(np.abs(direction[: len(linear.held)]).max(), 1e-7)
+        largest = max(
+            largest, np.abs(entries(point.variables + step * direction) - now).max() / step
+        )
+    return float(largest / power)

@@ -1,0 +1,94 @@
+"""∂λ_M/∂λ itself, (23): the margins' gradient by s, times the response of s to the active bounds."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_cc.method.bound import active_rows
+from pandapower_cc.method.crossing import uncrossed
+from pandapower_cc.method.margin_gradient import MarginGradients
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.limits import Limits
+from pandapower_cc.sensitivity.derivatives import quantity_gradients
+from pandapower_cc.solvers.kkt import Kkt
+
+_ROWS_AT_ONCE = 64
+
+
+class Contraction:
+    """At a solution with prices. Only active limits have a column, and no more than a few rows are held."""
+
+    def __init__(self, risk: Risk, gamma_g: float) -> None:
+        opf, limits = risk.problem.opf, risk.limits
+        self._risk, self._gradients = risk, MarginGradients(risk)
+        self.kkt = Kkt(opf, opf.bounds(risk.applied), risk.point)
+        self.active, self._moves = _moves_by_cell(
+            limits, self.kkt, active_rows(risk, self.kkt, risk.applied)
+        )
+        wanted = risk.margins * np.where(limits.is_flow, gamma_g, 1.0)
+        # Margins that were reset follow their range, not the point.
+        self._follows = (wanted > 0) & (uncrossed(opf, wanted) >= wanted * (1 - 1e-12))
+        self._factor = np.where(limits.is_flow, gamma_g, 1.0) * self._follows
+        self._riskier = _leader(risk, risk.row_margins - risk.room)
+        self._fuller = _leader(risk, -risk.room)
+        self._of_quantities: sparse.csr_array = quantity_gradients(opf, risk.point)[limits.quantity]
+
+    def rows(self, rows: Ints) -> Floats:
+        """Some rows of the matrix. A branch's margin is its riskier end's, counted from its fuller end."""
+        unit = np.abs(self._risk.limits.scale)
+        riskier, fuller = self._riskier[rows], self._fuller[rows]
+        own = self._gradients.of(riskier) @ self._moves + self._of_quantities[riskier] @ self._moves
+        shared = unit[riskier, None] * own - unit[fuller, None] * (
+            self._of_quantities[fuller] @ self._moves
+        )
+        return shared * (self._factor / unit)[rows, None]
+
+    def spectral_radius(self) -> float:
+        """Rows with no column of their own do not feed back, so the active block decides it."""
+        if not len(self.active):
+            return 0.0
+        return float(np.abs(np.linalg.eigvals(np.vstack(list(self._chunks(self.active))))).max())
+
+    def norm(self) -> float:
+        """The 2-norm over all margins, one per limit, in p.u. of the net's sn_mva."""
+        limits, opf = self._risk.limits, self._risk.problem.opf
+        is_power = (limits.quantity >= opf.layout.p.start) & (
+            limits.quantity < opf.layout.flow.stop
+        )
+        unit = np.where(is_power, opf.grid.sn_mva / opf.grid.base_mva, 1.0)
+        rows = np.flatnonzero(self._follows & (self._fuller == np.arange(len(limits))))
+        rows = rows[
+            np.argsort(limits.quantity[rows], kind="stable")
+        ]  # both sides share their solves
+        gram = np.zeros((len(self.active),) * 2)
+        for some in _split(rows if len(self.active) else rows[:0]):
+            block = self.rows(some) * unit[self.active] / unit[some, None]
+            gram += block.T @ block
+        return float(np.sqrt(np.linalg.eigvalsh(gram).max(initial=0.0)))
+
+    def _chunks(self, rows: Ints) -> Iterator[Floats]:
+        return map(self.rows, _split(rows))
+
+
+def _moves_by_cell(limits: Limits, kkt: Kkt, rows: Ints) -> tuple[Ints, Floats]:
+    """A row for each active limit, and the change of s with its margin, which a branch's ends share."""
+    _, first, cell = np.unique(limits.cell[rows], return_index=True, return_inverse=True)
+    unit = np.abs(limits.scale[rows])
+    entries = (-limits.side[rows] * unit[first][cell] / unit, (np.arange(len(rows)), cell))
+    shared = sparse.csr_array(entries, (len(rows), len(first)))
+    return rows[first], kkt.response(limits.quantity[rows]) @ shared
+
+
+def _split(rows: Ints) -> Iterator[Ints]:
+    return (rows[first : first + _ROWS_AT_ONCE] for first in range(0, len(rows), _ROWS_AT_ONCE))
+
+
+def _leader(risk: Risk, distances: Floats) -> Ints:
+    """For each row, the row of its cell whose distance is largest."""
+    limits = risk.limits
+    order = np.argsort(distances * np.abs(limits.scale), kind="stable")
+    leader = np.zeros(limits.n_cell, np.int64)
+    leader[limits.cell[order]] = order
+    return leader[limits.cell]

@@ -1,0 +1,71 @@
+"""∂λ/∂s: how each row's margin changes with the point, for margins from mean and variance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.method.tails import MomentTails, quantile
+from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.limits import ACCURACY
+from pandapower_cc.sensitivity.derivatives import MomentGradients
+
+_STEP = 1e-5
+
+
+class MarginGradients:
+    def __init__(self, risk: Risk) -> None:
+        self._risk, self._moments = risk, MomentGradients(risk.linear, risk.problem.errors)
+        self._z = quantile(risk.problem.distribution, risk.epsilon)
+        tails = MomentTails(risk, risk.problem.distribution)
+        self._turning = tails.turning(risk.room, self._z) & (risk.epsilon < 0.5)
+        self._slopes = self._disc_slopes(tails)
+
+    def of(self, rows: Ints) -> Floats:
+        """The gradient of `Risk.row_margins` by [va, vm, p, q]: shape (rows, variables)."""
+        risk, moments, layout = self._risk, self._moments, self._risk.problem.opf.layout
+        outputs, column = np.unique(risk.limits.quantity[rows], return_inverse=True)
+        std, turning = risk.std[rows], self._turning[rows]
+        by_variance = self._z[rows] / np.where(std > 10 * ACCURACY, 2 * std, np.inf)
+        gradient = moments.variance(outputs)[:, column] * np.where(
+            turning, self._slopes["variance"][rows], by_variance
+        )
+        gradient += moments.mean(outputs)[:, column] * np.where(
+            turning, self._slopes["mean"][rows], risk.limits.side[rows]
+        )
+        if turning.any():
+            along, some = risk.limits.quantity[rows[turning]], rows[turning]
+            across = along - layout.flow.start + layout.size
+            gradient[:, turning] += (
+                moments.mean(across) * self._slopes["across_mean"][some]
+                + moments.variance(across) * self._slopes["across_variance"][some]
+                + moments.covariance(along, across) * self._slopes["across_covariance"][some]
+            )
+        return (gradient * (risk.row_margins[rows] > 0)).T
+
+    def _disc_slopes(self, tails: MomentTails) -> dict[str, Floats]:
+        """The derivative of each turning flow's margin by each of its five moments.
+
+        One error alone gives a singular covariance, so every step adds to it and none subtracts.
+        """
+        risk, rows = self._risk, self._turning
+        quantity, end = risk.limits.quantity[rows], risk.end[rows[risk.limits.is_flow]]
+
+        def flow(step: Floats, *moments: str) -> Floats:
+            moved = {name: getattr(risk.spread, name).copy() for name in moments}
+            for name, values in moved.items():
+                values[end if name.startswith("across") else quantity] += step
+            return tails.disc(rows, replace(risk.spread, **moved)).largest_flow(self._z[rows])
+
+        def slope(power: int, *moments: str) -> Floats:
+            step, slopes = _STEP * risk.size[rows] ** power, np.zeros(len(rows))
+            slopes[rows] = (now - flow(step, *moments)) / step
+            return slopes
+
+        now = flow(np.zeros(0))
+        slopes = {name: slope(1, name) for name in ("mean", "across_mean")}
+        slopes |= {name: slope(2, name) for name in ("variance", "across_variance")}
+        diagonal = slope(2, "variance", "across_variance", "across_covariance")
+        return slopes | {
+            "across_covariance": diagonal - slopes["variance"] - slopes["across_variance"]
+        }
