@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandapower as _pandapower
 
 from pandapower_cc.errors import BackendUnavailable, CCOPFNotConverged, InputError, ShortfallWarning
+from pandapower_cc.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.run import runcc_opf
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pandapower_cc.net.tightened import tightened_net
     from pandapower_cc.net.uncertainty import Uncertainty
     from pandapower_cc.paper import paper_settings
+    from pandapower_cc.study.batch import read_study, run_study
     from pandapower_cc.study.convergence import ConvergenceBound, convergence_bound
     from pandapower_cc.study.headroom import max_uncertainty_factor
     from pandapower_cc.study.validation import Validation, validate
@@ -34,6 +36,8 @@ __all__ = [
     "from_matpower",
     "max_uncertainty_factor",
     "paper_settings",
+    "read_study",
+    "run_study",
     "runcc_opf",
     "tightened_net",
     "validate",
@@ -47,6 +51,8 @@ _HOMES = {
     "from_matpower": "net.matpower",
     "max_uncertainty_factor": "study.headroom",
     "paper_settings": "paper",
+    "read_study": "study.batch",
+    "run_study": "study.batch",
     "tightened_net": "net.tightened",
     "validate": "study.validation",
 }
@@ -63,3 +69,4 @@ def __dir__() -> list[str]:
 
 
 _pandapower.runcc_opf = runcc_opf
+_teach_output_writer()

@@ -9,6 +9,7 @@ from typing import Any
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged, ShortfallWarning
+from pandapower_cc.memory import Memory, memory_of
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step
 from pandapower_cc.method.search import search
@@ -26,7 +27,7 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
     started = perf_counter()
     case = read_case(net, keywords)
     try:
-        new = results(case, *solve_case(case))
+        new = results(case, *solve_case(case, memory_of(net) if case.settings.warm_start else None))
         shortfall = _shortfall(case, new)
     except CCOPFNotConverged:
         clear_results(net)
@@ -37,20 +38,28 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
         warnings.warn(shortfall, ShortfallWarning, stacklevel=3)
 
 
-def solve_case(case: Case) -> tuple[Outcome, str]:
+def solve_case(case: Case, memory: Memory | None = None) -> tuple[Outcome, str]:
     """The outcome, and the backend that found it. Raises `CCOPFNotConverged`."""
     settings, opf = case.settings, case.problem.opf
+    memory = memory or Memory()
+    if memory.precedent and memory.precedent.fits(opf):
+        opf.grid.symbolic.update(memory.precedent.opf.grid.symbolic)
+    else:
+        memory.precedent = memory.solver = None
     with progress_bar("runcc_opf", settings.progress, unit=" IPOPT steps") as bar:
 
         def report(step: Step) -> None:
             bar.set_postfix(cost=f"{step.cost:.8g}", refresh=False)
 
-        in_process = IpoptSolver(opf, replace(solver_options(settings), heartbeat=bar.update))
+        options = replace(solver_options(settings), heartbeat=bar.update)
+        in_process = memory.solver = IpoptSolver(opf, options, memory.solver)
         solver = choose_solver(settings, opf, in_process)
         try:
-            return search(case.problem, settings, solver, in_process, report), solver.name
+            outcome = search(case.problem, settings, solver, in_process, report, memory.precedent)
         except NoDispatch as failure:
             raise failure_error(case, failure) from None
+    memory.precedent = outcome.precedent
+    return outcome, solver.name
 
 
 def solver_options(settings: Settings) -> SolverOptions:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from pandapower_cc.loops import without_loop_keywords
+
 if TYPE_CHECKING:
     import pandas as pd
     from pandapower import pandapowerNet
@@ -34,6 +36,7 @@ def runcc_opf(
     gamma_g: float = 1.0,
     rescale_threshold: float | None = None,
     k_x: float | None = None,
+    warm_start: bool | None = None,
     solver_tolerance: float = 1e-8,
     solver_time_limit: float | None = None,
     solver_log_level: int = 0,
@@ -95,6 +98,9 @@ def runcc_opf(
     rescale_threshold, k_x : float, optional
         The paper's rescaling: if its bound B, with this K_x, exceeds the threshold, margins are
         computed for Σ / B. Probabilities are reported for the real Σ.
+    warm_start : bool, optional
+        Start from the last warm run on this net object. By default, only inside
+        `run_timeseries` and `run_control`.
     solver_tolerance, solver_time_limit, solver_log_level
         IPOPT's `tol`, its seconds per solve, and its `print_level`.
     progress : bool, optional
@@ -117,4 +123,4 @@ def runcc_opf(
     keywords = {name: value for name, value in locals().items() if name not in ("net", "unknown")}
     from pandapower_cc.pipeline import run
 
-    run(net, keywords | unknown)
+    run(net, without_loop_keywords(keywords | unknown))

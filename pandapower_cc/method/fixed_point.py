@@ -9,13 +9,15 @@ import numpy as np
 from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.method.crossing import uncrossed
 from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.precedent import Precedent
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import KINDS
-from pandapower_cc.model.problem import Point, Problem
+from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.sensitivity.jacobian import SingularJacobian
+from pandapower_cc.solvers.interface import Solution
 
 _STILL_WITHIN = 0.002
 """By default a margin stands still once it moves by less than this many standard deviations."""
@@ -40,7 +42,8 @@ class Outcome:
     margins: Floats
     """λ at the final point, as far as that point keeps it."""
     steps: list[Step]
-    deterministic: Point
+    precedent: Precedent
+    """What Algorithm 1 found before anything was built on it, for the next similar problem."""
     missed_rates: Floats | float = 0.0
     """The rate of each row that fresh nonlinear samples still show above its ε."""
     kkt_residual: float = np.nan
@@ -61,37 +64,38 @@ def iterate(
 ) -> Outcome:
     """Run Algorithm 1 from λ = 0, or on from the `last` outcome of a similar problem. Raises `NoDispatch`."""
     opf, limits, update = problem.opf, problem.opf.limits, Acceleration(settings.acceleration)
-    margins, risk, steps, first = np.zeros(len(limits)), None, [], None
-    if last is not None:
-        risk, steps, first = (
-            Risk(problem, last.risk.point, last.margins),
-            [*last.steps],
-            last.deterministic,
-        )
-        margins = wanted_margins(risk, settings)
+    risk = Risk(problem, last.risk.point, last.margins) if last else None
+    margins = wanted_margins(risk, settings) if risk else np.zeros(len(limits))
+    steps, first = [*last.steps] if last else [], None
     for _ in range(settings.max_iteration):
         started = perf_counter()
         solution = opf_solver.solve(margins, risk)
-        risk, first = Risk(problem, solution.point, margins), first or solution.point
+        risk = Risk(problem, solution.point, margins)
         target = update.target(margins, wanted_margins(risk, settings))
-        change = np.abs(target - margins)
-        by_kind = max_by(limits.kind, change * np.abs(limits.scale), len(KINDS)).clip(0.0)
-        cost = opf.costs.total(solution.point.powers)
-        steps.append(
-            Step(cost, by_kind, solution.iterations, perf_counter() - started, update.stage)
-        )
+        first, change = first or (risk.point, target), np.abs(target - margins)
+        steps.append(_step(risk, change, solution, perf_counter() - started, update.stage))
         report(steps[-1])
         moving, unit = moving_rows(risk, margins, target, settings), risk.allowance(1.0)
         if not moving.any():
             kept = np.minimum(target, limits.cell_room(risk.quantities).clip(0.0))
-            return Outcome(risk, kept, steps, first)
-        margins = uncrossed(opf, update.step(margins, target, moving, unit))
+            found = Precedent(opf, first[0], risk.point, target - first[1])
+            return Outcome(risk, kept, steps, last.precedent if last else found)
+        margins = update.step(margins, target, moving, unit)
+        if opf_solver.precedent and len(steps) == 1:
+            margins = opf_solver.precedent.margins(margins)
+        margins = uncrossed(opf, margins)
     rows = np.flatnonzero(moving)
     raise NoDispatch(
         f"these margins still move after max_iteration={settings.max_iteration} OPF solves",
         rows[np.argsort(-(change / unit)[rows])],
         {"change": change},
     )
+
+
+def _step(risk: Risk, change: Floats, solution: Solution, seconds: float, update: str) -> Step:
+    limits, cost = risk.limits, risk.problem.opf.costs.total(risk.point.powers)
+    by_kind = max_by(limits.kind, change * np.abs(limits.scale), len(KINDS)).clip(0.0)
+    return Step(cost, by_kind, solution.iterations, seconds, update)
 
 
 def wanted_margins(risk: Risk, settings: Settings) -> Floats:

@@ -55,7 +55,7 @@ def optimise_factors(
         return best
 
     best = by_capacity
-    for headroom in _headrooms(problem.opf, by_capacity.deterministic):
+    for headroom in _headrooms(problem.opf, by_capacity.precedent.deterministic):
         best = better(best, headroom)
     for _ in range(_MOST_ROUNDS):
         before, now = merit(best), best.risk.problem.opf.units.participation

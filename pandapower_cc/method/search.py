@@ -12,6 +12,7 @@ from pandapower_cc.method.direct import solve_directly
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step, iterate
 from pandapower_cc.method.participation import optimise_factors
+from pandapower_cc.method.precedent import Precedent
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.problem import Problem
@@ -28,11 +29,13 @@ def search(
     solver: Solver,
     in_process: IpoptSolver,
     report: Callable[[Step], None],
+    precedent: Precedent | None = None,
 ) -> Outcome:
     """The outcome's steps are those that led to its dispatch. Raises `NoDispatch`."""
 
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
-        return iterate(changed, Tightener(problem.opf, solver, in_process), settings, report, last)
+        tightener = Tightener(problem.opf, solver, in_process, None if last else precedent)
+        return iterate(changed, tightener, settings, report, last)
 
     if settings.rescale_threshold is None:
         outcome = solve(problem, None)

@@ -24,11 +24,11 @@ class Shortfall:
     The penalties stay those of the first call, so that they do not feed the iteration.
     """
 
-    def __init__(self, risk: Risk, solver: IpoptSolver) -> None:
+    def __init__(self, risk: Risk, solver: IpoptSolver, guess: Point | None = None) -> None:
         self._opf: Opf = risk.problem.opf
         self._solver, self._penalty = solver, penalties(risk)
         self._soft: Mask = np.zeros(len(risk.limits), bool)
-        self._last: Point | None = None
+        self._last = guess if guess and guess.prices else None
 
     def solve(self, margins: Floats, risk: Risk) -> Solution:
         opf, limits = self._opf, self._opf.limits

@@ -7,6 +7,7 @@ import numpy as np
 from pandapower_cc.method.crossing import any_reset
 from pandapower_cc.method.diagnosis import closest_power_flow, explanation
 from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.precedent import Precedent
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.shortfall import Shortfall
 from pandapower_cc.method.start import starts
@@ -27,8 +28,11 @@ class Tightener:
     which no other backend can express.
     """
 
-    def __init__(self, opf: Opf, solver: Solver, in_process: IpoptSolver) -> None:
+    def __init__(
+        self, opf: Opf, solver: Solver, in_process: IpoptSolver, precedent: Precedent | None = None
+    ) -> None:
         self._opf, self.solver, self._in_process = opf, solver, in_process
+        self.precedent, self._guessed = precedent, False
         self._shortfall: Shortfall | None = None
 
     def solve(self, margins: Floats, last: Risk | None) -> Solution:
@@ -44,8 +48,14 @@ class Tightener:
         return tidied(self._opf, solution, self._opf.bounds(margins))
 
     def _deterministic(self) -> Solution:
-        """From the best start; then from a feasible point, if there is one; then from the rest."""
+        """From the best starts; then from a feasible point, if there is one; then from the rest."""
         opf = self._opf
+        if self.precedent:
+            try:
+                return self.solver.solve(opf.own_bounds, self.precedent.deterministic)
+            except SolveFailed as failure:
+                failure.raise_if_final()
+                self.precedent = None
         try:
             return self.solver.solve(opf.own_bounds, next(starts(opf)))
         except SolveFailed as failure:
@@ -61,12 +71,14 @@ class Tightener:
         raise explanation(status, closest)
 
     def _tightened(self, margins: Floats, last: Risk) -> Solution:
+        guess = self.precedent.point(last.point) if self.precedent and not self._guessed else None
+        self._guessed = True
         if self._shortfall is None and not any_reset(self._opf, margins):
             try:
-                return self.solver.solve(self._opf.bounds(margins), last.point)
+                return self.solver.solve(self._opf.bounds(margins), guess or last.point)
             except SolveFailed as failure:
                 failure.raise_if_final()
-        self._shortfall = self._shortfall or Shortfall(last, self._in_process)
+        self._shortfall = self._shortfall or Shortfall(last, self._in_process, guess)
         solution = self._shortfall.solve(margins, last)
         if self.solver.name == self._in_process.name:
             return solution

@@ -1,7 +1,8 @@
 """The network and the units that feed it, in per unit of `Grid.base_mva`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -32,6 +33,8 @@ class Grid:
     island: Ints
     reference: Ints
     """Per island, the bus whose angle is held while errors are balanced."""
+    symbolic: dict[str, Any] = field(default_factory=dict)
+    """Work that depends on `near` alone, and so serves every grid with the same branches."""
 
     @property
     def n_bus(self) -> int:

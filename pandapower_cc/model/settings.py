@@ -93,6 +93,7 @@ class Settings:
     gamma_g: float = _keyword(1.0, _NOT_NEGATIVE)
     rescale_threshold: float | None = _keyword(None, _or_none(_POSITIVE))
     k_x: float | None = _keyword(None, _or_none(_POSITIVE))
+    warm_start: bool | None = _keyword(None, _or_none(_FLAG))
     solver_tolerance: float = _keyword(1e-8, _POSITIVE)
     solver_time_limit: float | None = _keyword(None, _or_none(_POSITIVE))
     solver_log_level: int = _keyword(0, _whole(0, 12))
@@ -102,7 +103,7 @@ class Settings:
     def checked(cls, keywords: Mapping[str, Any], faults: list[Fault]) -> "Settings":
         """Bad values go to `faults` and fall back to their default, so that checks can go on."""
         checks = {each.name: each.metadata["check"] for each in fields(cls)}
-        _refuse_unknown([name for name in keywords if name not in checks], list(checks))
+        refuse_unknown(list(keywords), list(checks))
         good = dict(keywords)
         for name, value in keywords.items():
             check = checks[name]
@@ -153,9 +154,9 @@ class Settings:
         return _each_kind({} if self.tolerance is None else self.tolerance, np.nan)
 
 
-def _refuse_unknown(unknown: list[str], known: list[str]) -> None:
+def refuse_unknown(given: list[str], known: list[str]) -> None:
     faults = []
-    for keyword in unknown:
+    for keyword in (name for name in given if name not in known):
         hints = [f"; did you mean {name}?" for name in get_close_matches(keyword.lower(), known, 1)]
         faults.append(Fault("".join(["unknown keyword", *hints]), column=keyword))
     if faults:

@@ -108,6 +108,12 @@ class Uncertainty:
     def relabelled(self, labels: Sequence[str]) -> "Uncertainty":
         return replace(self, labels=tuple(labels))
 
+    def scaled(self, factor: float) -> "Uncertainty":
+        """Every error, bias included, times `factor`."""
+        history = None if self.history is None else self.history * factor
+        mean, own_std, factors = (factor * part for part in (self.mean, self.own_std, self.factors))
+        return Uncertainty(self.labels, mean, own_std, factors, history)
+
 
 def labelled_values(
     table: Any, labels: Sequence[str] | None, what: str

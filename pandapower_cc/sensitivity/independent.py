@@ -6,13 +6,10 @@ Ybus's pattern, so selected inversion gives the covariance of each bus and of ea
 ends, which is all that any limited quantity needs.
 """
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from scipy import sparse
 
 from pandapower_cc.model.arrays import Floats
-from pandapower_cc.model.grid import Grid
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.sensitivity.selected_inversion import BadPivot, Elimination
 
@@ -21,8 +18,6 @@ _ROUNDING = 1e-14
 
 _TINY = 2.0**-80
 """D is scaled down to this, so that no pivot is taken from it and the result is linear in it."""
-
-_eliminations: WeakKeyDictionary[Grid, Elimination] = WeakKeyDictionary()
 
 
 def independent_moments(linear: Linearisation, columns: sparse.csc_array) -> Floats:
@@ -67,9 +62,9 @@ def _local_moments(linear: Linearisation, covariance: sparse.csr_array) -> tuple
 def _bus_covariances(linear: Linearisation, covariance: sparse.csr_array) -> tuple[Floats, Floats]:
     """Cov of the two unknowns of each bus, and of each end's near bus with its far bus."""
     grid, n = linear.opf.grid, linear.opf.grid.n_bus
-    if grid not in _eliminations:
-        _eliminations[grid] = Elimination(grid.near, grid.far, n)
-    elimination, bus = _eliminations[grid], np.arange(n)
+    if "elimination" not in grid.symbolic:
+        grid.symbolic["elimination"] = Elimination(grid.near, grid.far, n)
+    elimination, bus = grid.symbolic["elimination"], np.arange(n)
     blocks = np.zeros((elimination.n_block, 4, 4))
     jacobian, errors = linear.local.tocoo(), covariance.tocoo()
     (equation, row), (unknown, column) = np.divmod(jacobian.row, n), np.divmod(jacobian.col, n)

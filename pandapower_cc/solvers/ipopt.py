@@ -45,6 +45,9 @@ def _warm(barrier: float, push: float, max_iter: int) -> dict[str, Any]:
 _WARM = [_warm(1e-7, 1e-9, 15), _warm(1e-5, 1e-6, 30)]
 """To try in turn: from a start within `_CLOSE` of the bounds, and from any solution."""
 
+_OTHER_DEMAND = [_warm(1e-5, 1e-4, 40) | {"mu_strategy": "adaptive"}]
+"""From the solution of another time step, where it is unknown how many limits will change sides."""
+
 _CLOSE = 1e-2
 _NEAR = 0.6
 _LEAVE_OUT_FROM_BUSES = 200
@@ -73,10 +76,14 @@ class IpoptSolver:
 
     name = "ipopt"
 
-    def __init__(self, opf: Opf, options: SolverOptions) -> None:
+    def __init__(
+        self, opf: Opf, options: SolverOptions, earlier: "IpoptSolver | None" = None
+    ) -> None:
+        """`earlier` solved an OPF of the same structure, and hands over what it has built."""
         self._opf, self.options = opf, options
         self._built: tuple[OpfProgram, Ipopt] | None = None
-        self._near = np.zeros(opf.layout.size, bool)
+        self._near: Mask = earlier._near if earlier else np.zeros(opf.layout.size, bool)
+        self._ipopts: dict[type, Ipopt] = earlier._ipopts if earlier else {}
 
     def solve(self, bounds: Bounds, start: Point) -> Solution:
         def attempt(program: OpfProgram, ipopt: Ipopt) -> Solution:
@@ -87,7 +94,8 @@ class IpoptSolver:
         attempts: Attempts = [{}]
         if start.prices:
             close = bounds.excess(self._opf.quantities(start)).max() < _CLOSE
-            attempts = _WARM[0 if close else 1 :]
+            balanced = np.abs(self._opf.mismatch(start)).max() < _CLOSE
+            attempts = _WARM[0 if close else 1 :] if balanced else _OTHER_DEMAND
         return self._checked(attempt, bounds, start)
 
     def solve_elastic(
@@ -100,7 +108,7 @@ class IpoptSolver:
 
         def attempt(base: OpfProgram, _: Ipopt) -> Solution:
             program = ElasticProgram(base, slacks)
-            ipopt, limits = Ipopt(program, self.options.heartbeat), program.bounds(wanted, hard)
+            ipopt, limits = self._ipopt(program), program.bounds(wanted, hard)
             found, iterations = self._first_success(
                 ipopt, limits, program.iterate(start, wanted), attempts
             )
@@ -127,7 +135,7 @@ class IpoptSolver:
         self._near[[] if needed is None else needed] = True
         program = wrap(self._program(bounds, start)[0])
         attempts = [_warm(1e-5, 1e-6, 200), {}] if warm else [self._penalised()]
-        ipopt = Ipopt(program, self.options.heartbeat)
+        ipopt = self._ipopt(program)
         return program, *self._first_success(
             ipopt, program.bounds(bounds), program.iterate(start), attempts
         )
@@ -173,8 +181,14 @@ class IpoptSolver:
         chosen = opf.layout.n_variable + np.flatnonzero(watched[opf.layout.n_variable :])
         if self._built is None or not np.array_equal(self._built[0].watched, chosen):
             program = OpfProgram(opf, chosen, start)
-            self._built = program, Ipopt(program, self.options.heartbeat)
+            self._built = program, self._ipopt(program)
         return self._built
+
+    def _ipopt(self, program: Program) -> Ipopt:
+        kept, heartbeat = self._ipopts.get(type(program)), self.options.heartbeat
+        if kept is None or not kept.take(program, heartbeat):
+            kept = self._ipopts[type(program)] = Ipopt(program, heartbeat)
+        return kept
 
     def _near_bound(self, bounds: Bounds, point: Point) -> Mask:
         """The quantities that would break their bound if they changed by a part of their size."""

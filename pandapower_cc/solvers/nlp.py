@@ -49,14 +49,35 @@ class Iterate:
     of_constraints: Floats
 
 
+@dataclass
+class _Job:
+    program: Program
+    heartbeat: Callable[[], object]
+
+
 class Ipopt:
     """One program, ready to be solved with any bounds, start and options."""
 
     def __init__(self, program: Program, heartbeat: Callable[[], object]) -> None:
         self._stop: list[BaseException] = []
         self._solvers: dict[tuple[Any, ...], casadi.Function] = {}
-        self._callbacks = _callbacks(program, heartbeat, self._stop)
+        self._job = _Job(program, heartbeat)
+        self._callbacks = _callbacks(self._job, self._stop)
         self._size = program.shape[1]
+
+    def take(self, program: Program, heartbeat: Callable[[], object]) -> bool:
+        """Solve this program from now on, if its sparsity is that of the last one."""
+        old, new = (
+            [
+                np.asarray(part)
+                for part in (each.shape, *each.jacobian_pattern, *each.hessian_pattern)
+            ]
+            for each in (self._job.program, program)
+        )
+        fits = all(map(np.array_equal, old, new))
+        if fits:
+            self._job.program, self._job.heartbeat = program, heartbeat
+        return fits
 
     def solve(
         self, variables: Bounds, constraints: Bounds, start: Iterate, options: Mapping[str, Any]
@@ -91,10 +112,9 @@ class Ipopt:
         return self._solvers[key]
 
 
-def _callbacks(
-    program: Program, heartbeat: Callable[[], object], stop: list[BaseException]
-) -> dict[str, "_Callback"]:
+def _callbacks(job: _Job, stop: list[BaseException]) -> dict[str, "_Callback"]:
     """The program's functions under the names, and with the signatures, that CasADi expects."""
+    program = job.program
     n_constraint, n_variable = program.shape
     jacobian = _Pattern(*program.jacobian_pattern, program.shape)
     first, second = program.hessian_pattern
@@ -103,22 +123,22 @@ def _callbacks(
     x, g, one, none = (casadi.Sparsity.dense(n, 1) for n in (n_variable, n_constraint, 1, 0))
 
     def f_value(x: Floats, *_: Floats) -> float:
-        return program.objective(x)
+        return job.program.objective(x)
 
     def g_value(x: Floats, *_: Floats) -> Floats:
-        return program.constraints(x)
+        return job.program.constraints(x)
 
     def f_gradient(x: Floats, _: Floats) -> Floats:
-        return program.gradient(x)
+        return job.program.gradient(x)
 
     def g_jacobian(x: Floats, _: Floats) -> Floats:
-        return jacobian.fill(program.jacobian(x))
+        return jacobian.fill(job.program.jacobian(x))
 
     def curvature(x: Floats, _: Floats, weight: Floats, multipliers: Floats) -> Floats:
-        return hessian.fill(program.hessian(x, weight[0], multipliers))
+        return hessian.fill(job.program.hessian(x, weight[0], multipliers))
 
     def should_stop(*_: Floats) -> int:
-        heartbeat()
+        job.heartbeat()
         return len(stop)
 
     return {

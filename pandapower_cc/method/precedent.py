@@ -1,0 +1,44 @@
+"""The run of a similar problem, as a guess for the next one. It never changes what is solved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.problem import Opf, Point, Prices
+
+
+@dataclass(frozen=True, eq=False)
+class Precedent:
+    opf: Opf
+    deterministic: Point
+    final: Point
+    drift: Floats
+    """By how much the margins moved from the deterministic point to the final one."""
+
+    def fits(self, opf: Opf) -> bool:
+        """Whether `opf` has the same variables and limits, whatever their values."""
+        same = (self.opf.layout, self.opf.grid.base_mva) == (opf.layout, opf.grid.base_mva)
+        return same and all(map(np.array_equal, _structure(self.opf), _structure(opf)))
+
+    def margins(self, first: Floats) -> Floats:
+        """The final margins to expect, given those at the new deterministic point."""
+        return first + np.clip(self.drift, -first / 2, first / 2)
+
+    def point(self, deterministic: Point) -> Point:
+        """The final point to expect: margins move it about as they did before."""
+        variables = deterministic.variables + self.final.variables - self.deterministic.variables
+        now, final, before = deterministic.prices, self.final.prices, self.deterministic.prices
+        if now is None or final is None or before is None:
+            return self.opf.point(variables)
+        shifted = {
+            name: value + vars(final)[name] - vars(before)[name]
+            for name, value in vars(now).items()
+        }
+        return self.opf.point(variables, Prices(**shifted))
+
+
+def _structure(opf: Opf) -> tuple[Floats, ...]:
+    grid, units, limits = opf.grid, opf.units, opf.limits
+    segments = opf.costs.segments
+    return grid.near, units.bus, units.links.sender, limits.quantity, limits.side, segments.curve
