@@ -13,6 +13,7 @@ from pandapower_cc.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.run import runcc_opf
 
 if TYPE_CHECKING:
+    from pandapower_cc import plotting
     from pandapower_cc.net.matpower import from_matpower
     from pandapower_cc.net.tightened import tightened_net
     from pandapower_cc.net.uncertainty import Uncertainty
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from pandapower_cc.study.batch import read_study, run_study
     from pandapower_cc.study.convergence import ConvergenceBound, convergence_bound
     from pandapower_cc.study.headroom import max_uncertainty_factor
+    from pandapower_cc.study.report import report
     from pandapower_cc.study.validation import Validation, validate
 
 __version__ = "0.1.0"
@@ -36,7 +38,9 @@ __all__ = [
     "from_matpower",
     "max_uncertainty_factor",
     "paper_settings",
+    "plotting",
     "read_study",
+    "report",
     "run_study",
     "runcc_opf",
     "tightened_net",
@@ -52,6 +56,7 @@ _HOMES = {
     "max_uncertainty_factor": "study.headroom",
     "paper_settings": "paper",
     "read_study": "study.batch",
+    "report": "study.report",
     "run_study": "study.batch",
     "tightened_net": "net.tightened",
     "validate": "study.validation",
@@ -59,6 +64,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plotting":
+        return _import_module(f"{__name__}.plotting")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -12,6 +12,8 @@ from pandapower import pandapowerNet
 
 import pandapower_cc as cc
 from pandapower_cc.net.files import check_target, load_net, save_net
+from pandapower_cc.study.report import SUFFIXES
+from pandapower_cc.study.validation import MAX_SAMPLES
 
 NO_SOLUTION, BAD_INPUT, NO_BACKEND, INTERRUPTED = 1, 2, 3, 130
 
@@ -38,14 +40,38 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(grid: str, out: Path | None, top: int, paper: bool, **keywords: Any) -> None:
+def _run(
+    grid: str, out: Path | None, report: Path | None, validate: int | None, top: int, paper: bool,
+    **keywords: Any,
+) -> None:  # fmt: skip
     if out is not None:
         check_target(out)
+    if report is not None:
+        check_target(report, SUFFIXES)
     net = load_net(grid)
+    keywords = _with_error_file(**keywords)
     cc.runcc_opf(net, **(cc.paper_settings(net) if paper else {}) | keywords)
     print(_summary(net, top))
     if out is not None:
         save_net(net, out)
+    validation = cc.validate(net, validate, keywords.get("seed", 0)) if validate else None
+    if validation is not None:
+        print(f"\nvalidation\n{validation}")
+    if report is not None:
+        cc.report(net, report, validation=validation, title=Path(grid).name)
+
+
+def _with_error_file(errors: Path | None = None, **keywords: Any) -> dict[str, Any]:
+    reading = {
+        name: keywords.pop(name) for name in ("sheet", "decimal", "encoding") if name in keywords
+    }
+    if errors is not None:
+        keywords["uncertainty"] = cc.Uncertainty.from_file(errors, **reading)
+    elif reading:
+        raise cc.InputError(
+            f"--{next(iter(reading))} describes the file of --errors, which is missing"
+        )
+    return keywords
 
 
 def _summary(net: pandapowerNet, top: int) -> str:
@@ -82,6 +108,10 @@ def _parser() -> argparse.ArgumentParser:
     add("grid", metavar="GRID", help="a name in pandapower.networks, or a .json, .xlsx or .m file")
     add("--epsilon", type=_by_kind, help="violation probability: 0.05, or by kind: vm=0.01,q=0.1")
     add("--std-percent", type=float, help="error of loads and sgens that have none of their own")
+    add("--errors", type=Path, metavar="FILE", help="a CSV or Excel history of forecast errors")
+    add("--sheet", help="of that file, if it has several")
+    add("--decimal", help="of that file, if it is unclear: . or ,")
+    add("--encoding", help="of that file, if it is unclear")
     add("--participation", help="who balances: slack_weight (default), capacity or optimal")
     add("--correlation", type=float, help="one coefficient between all errors")
     add("--distribution", help="normal (default), unimodal, any or empirical")
@@ -97,6 +127,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--paper", action="store_true", default=False, help="start from the paper's settings")
     add("--top", type=int, default=10, help="how many limits to list (default 10)")
     add("--out", type=Path, default=None, help="save the solved net as .json, .xlsx or .p")
+    add(
+        "--validate", type=_draws, nargs="?", const=10_000, default=None, metavar="DRAWS",
+        help="replay the dispatch in nonlinear power flows (default 10000)",
+    )  # fmt: skip
+    add("--report", type=Path, default=None, metavar="FILE", help="write a report as .html")
     add("--version", action="version", version=cc.__version__)
     return parser
 
@@ -109,6 +144,14 @@ def _by_kind(text: str) -> float | dict[str, float]:
         return {kind.strip(): float(value) for kind, value in pairs}
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not like 0.05 or vm=0.01,q=0.1") from None
+
+
+def _draws(text: str) -> int:
+    if not (text.isdecimal() and 0 < int(text) <= MAX_SAMPLES):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number of draws from 1 to {MAX_SAMPLES}"
+        )
+    return int(text)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

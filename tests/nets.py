@@ -4,11 +4,14 @@ import copy
 import warnings
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 
 import pandapower as pp
 import pandapower.networks as pn
 
 import pandapower_cc as cc
+
+ROOT = Path(__file__).parent.parent
 
 
 @cache

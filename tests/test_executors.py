@@ -10,7 +10,6 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import psutil
 import pytest
@@ -95,8 +94,10 @@ def test_killed_driver_resumes_with_nothing_lost_or_done_twice(tmp_path):
                 nets.congested_ring(), cases, backend="ipopt", out=file, executor=pool
             )
 
-    command, root = [sys.executable, "-c", DRIVER, str(file)], Path(__file__).parent.parent
-    with subprocess.Popen(command, cwd=root, env=os.environ | {"TMPDIR": str(tmp_path)}) as driver:
+    command = [sys.executable, "-c", DRIVER, str(file)]
+    with subprocess.Popen(
+        command, cwd=nets.ROOT, env=os.environ | {"TMPDIR": str(tmp_path)}
+    ) as driver:
         _wait_for(lambda: file.exists() and file.read_bytes().count(b"\n") > 3)
         driver.send_signal(signal.SIGSTOP)
         workers = psutil.Process(driver.pid).children()

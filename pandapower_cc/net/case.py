@@ -40,6 +40,11 @@ class Case:
     """For each cell of the limits: `et`, `element`, `limit` and its `row` in the table."""
     problem: Problem
 
+    @property
+    def frames(self) -> dict[str, pd.DataFrame]:
+        """The user's own tables."""
+        return {name: table.source for name, table in self.network.tables.items()}
+
 
 def read_case(net: pandapowerNet, keywords: Mapping[str, Any]) -> Case:
     """Check and convert the net, which is not changed. Raises one `InputError` for all faults."""

@@ -1,9 +1,10 @@
 """Nets by name or from files, and back to files."""
 
 import inspect
-import os
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -52,17 +53,21 @@ def check_target(file: Path, suffixes: tuple[str, ...] = tuple(_WRITERS)) -> Non
 
 
 def save_net(net: pp.pandapowerNet, file: Path) -> None:
-    """An older file of that name is replaced only once the new one is whole."""
     check_target(file)
-    suffix = file.suffix.lower()
+    with replacing(file) as draft, warnings.catch_warnings(action="ignore"):
+        _WRITERS[draft.suffix](net, str(draft))
+        if draft.suffix == ".xlsx":
+            _formulas_to_text(str(draft))
+
+
+@contextmanager
+def replacing(file: Path) -> Iterator[Path]:
+    """A draft to write. An older file is replaced only once the new one is whole."""
     try:
         with tempfile.TemporaryDirectory(dir=file.parent) as folder:
-            draft = os.path.join(folder, f"net{suffix}")
-            with warnings.catch_warnings(action="ignore"):
-                _WRITERS[suffix](net, draft)
-            if suffix == ".xlsx":
-                _formulas_to_text(draft)
-            os.replace(draft, file)
+            draft = Path(folder) / f"draft{file.suffix.lower()}"
+            yield draft
+            draft.replace(file)
     except OSError as error:
         raise InputError(f"{file}: cannot be written: {error.strerror}") from error
 

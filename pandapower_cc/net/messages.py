@@ -39,22 +39,25 @@ def shortfall_message(case: Case, risk: pd.DataFrame) -> str:
             f"it lacks {row['shortfall']:.4g} of margin"
         )
 
-    remedies = [text for unit, text in _REMEDIES.items() if short["limit"].str.endswith(unit).any()]
+    advice = remedies(short)
     if case.settings.gamma_g < 1 and (short["limit"] == "max_loading_percent").any():
-        remedies.insert(0, "set gamma_g=1, which gives the flows their full margins")
+        advice.insert(0, "set gamma_g=1, which gives the flows their full margins")
     if case.settings.rescale_threshold is not None:
-        remedies.insert(
-            0, "leave out rescale_threshold, which shrinks the errors that margins cover"
-        )
+        advice.insert(0, "leave out rescale_threshold, which shrinks the errors that margins cover")
     share = "share of the joint probability" if case.settings.joint else "probability"
     return "\n".join(
         [
             f"{len(short)} of {len(risk)} limits miss their {share}. All hold at the forecast.",
             *_listed(case, short, detail),
-            "What would help: " + "; ".join([*remedies, "or accept a larger epsilon."]),
+            "What would help: " + "; ".join([*advice, "or accept a larger epsilon."]),
             "max_uncertainty_factor finds the errors that the grid can carry.",
         ]
     )
+
+
+def remedies(short: pd.DataFrame) -> list[str]:
+    """What gives room to these rows of the risk table."""
+    return [text for unit, text in _REMEDIES.items() if short["limit"].str.endswith(unit).any()]
 
 
 def _listed(case: Case, table: pd.DataFrame, detail: Callable[[Any], str]) -> list[str]:
@@ -62,6 +65,6 @@ def _listed(case: Case, table: pd.DataFrame, detail: Callable[[Any], str]) -> li
     lines = [
         f"  {row['et']} {row['element']}{f' ({name})' if name else ''}, "
         f"{row['limit']} = {row['bound']:g}: {detail(row)}"
-        for row, name in zip(head.to_dict("records"), element_names(case, head), strict=True)
+        for row, name in zip(head.to_dict("records"), element_names(case.frames, head), strict=True)
     ]
     return lines + [f"  and {len(table) - len(head)} more"] * (len(table) > len(head))

@@ -13,7 +13,7 @@ from pandapower_cc.model.problem import Point
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
-from pandapower_cc.net.risk_table import risk_table
+from pandapower_cc.net.risk_table import risk_table, storable
 from pandapower_cc.net.stored import settings_row, uncertainty_tables
 from pandapower_cc.net.units import BALANCING
 
@@ -152,7 +152,7 @@ def _summary(case: Case, outcome: Outcome, backend: str) -> pd.DataFrame:
         "iterations": len(outcome.steps),
         "cost": outcome.steps[-1].cost,
         "deterministic_cost": outcome.steps[0].cost,
-        "joint_probability": outcome.risk.joint_probability,
+        "joint_probability": float(storable(outcome.risk.joint_probability)),
         "kkt_residual": outcome.kkt_residual,
         "sigma_scale": outcome.sigma_scale,
         "backend": backend,

@@ -28,11 +28,16 @@ def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
         "std": risk.std * unit,
         "margin": outcome.margins * unit,
         "epsilon": risk.epsilon,
-        "probability": probability,
+        "probability": storable(probability),
         "met": met,
         "shortfall": np.where(met, 0.0, (risk.margins - outcome.margins) * unit),
     }
     return limit_table(case, rows, columns)
+
+
+def storable(probability: Floats | float) -> Floats:
+    """`pp.from_json` fails on a subnormal number, which a limit 38 deviations away would give."""
+    return np.where(probability < 1e-300, 0.0, probability)
 
 
 def blame_table(case: Case, rows: Ints, amounts: Mapping[str, Floats]) -> pd.DataFrame:
@@ -42,7 +47,7 @@ def blame_table(case: Case, rows: Ints, amounts: Mapping[str, Floats]) -> pd.Dat
     table = limit_table(
         case, rows, {name: each * np.abs(limits.scale) for name, each in amounts.items()}
     )
-    table.insert(2, "name", element_names(case, table))
+    table.insert(2, "name", element_names(case.frames, table))
     return table
 
 
@@ -61,11 +66,8 @@ def limit_table(case: Case, rows: Ints, columns: Mapping[str, Any]) -> pd.DataFr
     return pd.DataFrame({**labels, "bound": (limits.bound * limits.scale)[rows], **values})
 
 
-def element_names(case: Case, table: pd.DataFrame) -> list[str]:
-    """The `name` of each row's element, or an empty string."""
-    frames = (case.network.tables[et].source for et in table["et"])
-    names = (
-        frame.at[element, "name"] if "name" in frame else None
-        for frame, element in zip(frames, table["element"], strict=True)
-    )
-    return ["" if pd.isna(name) else str(name) for name in names]
+def element_names(frames: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
+    """The `name` of each row's element, or an empty string. `frames` may be a net."""
+    rows = zip(table["et"], table["element"], strict=True)
+    names = (frames[et].get("name", {}).get(element) for et, element in rows)
+    return ["" if pd.isna(name) is True else str(name) for name in names]

@@ -75,17 +75,34 @@ def run_summary(net: pandapowerNet) -> pd.Series:
     return summary.iloc[0]
 
 
+def stored_risk(net: pandapowerNet) -> pd.DataFrame:
+    numbers = ("bound", "value", "std", "margin", "epsilon", "probability", "shortfall")
+    labels = {"et": object, "element": int, "limit": object, "met": bool}
+    return _or_empty(net, "res_cc_risk", labels | dict.fromkeys(numbers, float))
+
+
+def stored_errors(net: pandapowerNet) -> pd.DataFrame:
+    numbers = dict.fromkeys(("forecast_mw", "mean", "std", "own_std"), float)
+    return _or_empty(net, "res_cc_uncertainty", {"label": object, **numbers})
+
+
+def _or_empty(net: pandapowerNet, name: str, dtypes: dict[str, Any]) -> pd.DataFrame:
+    """`pp.to_excel` leaves out a table that has no rows."""
+    return net.get(name, pd.DataFrame(columns=list(dtypes))).astype(dtypes)
+
+
 def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any]:
     """The keywords that describe the last run's risk, but for `overrides`."""
     if not len(net.get("res_cc_summary", ())):
         return overrides
     summary = run_summary(net)
-    keywords = {"epsilon": {kind: float(summary[f"epsilon_{kind}"]) for kind in KINDS}}
+    keywords: dict[str, Any] = {
+        "epsilon": {kind: float(summary[f"epsilon_{kind}"]) for kind in KINDS}
+    }
     keywords |= {name: summary[name] for name in ("opf_flow_lim", "participation", "distribution")}
     if "res_cc_shape" in net:
-        keywords["distribution"] = Shape(
-            summary["distribution"], net.res_cc_shape["quantile"].to_numpy(float)
-        )  # type: ignore[assignment]
+        quantiles = net.res_cc_shape["quantile"].to_numpy(float)
+        keywords["distribution"] = Shape(summary["distribution"], quantiles)
     if "uncertainty" not in overrides:
         keywords |= _error_keywords(net, summary, overrides)
     return keywords | overrides
@@ -94,10 +111,8 @@ def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any
 def _error_keywords(
     net: pandapowerNet, summary: pd.Series, overrides: dict[str, Any]
 ) -> dict[str, Any]:
-    stored = net.res_cc_uncertainty
     if not overrides.keys() & {"std_percent", "correlation"}:
-        forecasts = _forecasts(net, list(stored["label"]))
-        if np.allclose(forecasts, stored["forecast_mw"].astype(float), rtol=1e-9, atol=1e-12):
+        if forecasts_stand(net):
             return {"uncertainty": _stored_uncertainty(net)}
         logger.warning(
             "loads or sgens have changed since runcc_opf: taking the errors from their columns"
@@ -113,7 +128,7 @@ def _error_keywords(
 
 
 def _stored_uncertainty(net: pandapowerNet) -> Uncertainty:
-    stored = net.res_cc_uncertainty
+    stored = stored_errors(net)
     labels = list(stored["label"])
     if "res_cc_history" in net:
         return Uncertainty.from_samples(net.res_cc_history[labels])
@@ -125,6 +140,13 @@ def _stored_uncertainty(net: pandapowerNet) -> Uncertainty:
     return Uncertainty(
         tuple(labels), stored["mean"].to_numpy(float), stored["own_std"].to_numpy(float), factors
     )
+
+
+def forecasts_stand(net: pandapowerNet) -> bool:
+    """Whether the uncertain elements still have the P that they had in the run."""
+    stored = stored_errors(net)
+    now = _forecasts(net, list(stored["label"]))
+    return np.allclose(now, stored["forecast_mw"].astype(float), rtol=1e-9, atol=1e-12)
 
 
 def _forecasts(tables: Any, labels: Any) -> Floats:

@@ -2,12 +2,11 @@
 
 import copy
 
-import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_cc.errors import InputError
 from pandapower_cc.net.results import ELEMENT_TABLES, clear_results
+from pandapower_cc.net.solved import refuse_changed_limits
 from pandapower_cc.net.stored import run_summary
 
 
@@ -23,7 +22,7 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
         If `runcc_opf` has not solved the net, or its limits or indices have changed since.
     """
     run_summary(net)
-    _refuse_changed_limits(net)
+    refuse_changed_limits(net)
     tightened = copy.deepcopy(net)
     for name in ELEMENT_TABLES:
         result = net.get(f"res_{name}_cc", pd.DataFrame())
@@ -31,14 +30,3 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
             tightened[name][column] = result[column].astype(float)
     clear_results(tightened)
     return tightened
-
-
-def _refuse_changed_limits(net: pandapowerNet) -> None:
-    for name in ELEMENT_TABLES:
-        if set(net[name].index) != set(net.get(f"res_{name}_cc", pd.DataFrame()).index):
-            raise InputError(f"net.{name} has changed since runcc_opf: run it again")
-    for (name, column), rows in net.res_cc_risk.groupby(["et", "limit"]):
-        given = net[name].get(column, pd.Series(np.nan, net[name].index)).loc[rows["element"]]
-        now = given.to_numpy(float, na_value=100.0 if name == "switch" else np.nan)
-        if not np.allclose(now, rows["bound"], rtol=1e-9, atol=1e-12):
-            raise InputError(f"net.{name}.{column} has changed since runcc_opf: run it again")

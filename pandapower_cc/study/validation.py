@@ -105,6 +105,11 @@ def validate(
     return _sampled(case, risk, *_held_out(case, risk, samples), confidence)
 
 
+def require_validation(given: object) -> None:
+    if not isinstance(given, Validation):
+        raise InputError(f"validation: must be the result of validate, not {type(given).__name__}")
+
+
 def _check(samples: Any, confidence: Any, settings: dict[str, Any]) -> None:
     if unknown := [name for name in settings if name not in _SETTINGS]:
         raise UnknownKeyword(

@@ -1,13 +1,12 @@
 """Forecast errors from a CSV file or an Excel workbook."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.decoding import naming
+from pandapower_cc.net.decoding import as_path, naming
 from pandapower_cc.net.error_file.cells import Column, Sheet
 from pandapower_cc.net.error_file.layout import find_table
 from pandapower_cc.net.error_file.numbers import to_numbers
@@ -22,11 +21,9 @@ def read_error_file(
     encoding: str | None = None,
 ) -> pd.DataFrame:
     """One column per element and one row per observation, or a labelled square matrix."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file's name, not {type(path).__name__}")
+    file = as_path(path)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
-    file = Path(path)
     with naming(file):
         source = read_sheet(file, sheet, decimal, encoding)
         columns, index = find_table(source)

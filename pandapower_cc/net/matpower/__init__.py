@@ -6,13 +6,11 @@ checks them, and the other modules each fill some of the net's tables.
 
 import os
 import re
-from pathlib import Path
 
 import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 
-from pandapower_cc.errors import InputError
-from pandapower_cc.net.decoding import naming
+from pandapower_cc.net.decoding import as_path, naming
 from pandapower_cc.net.matpower.branches import add_branches
 from pandapower_cc.net.matpower.buses import add_buses, add_loads, add_shunts
 from pandapower_cc.net.matpower.case import Case, make_case
@@ -58,9 +56,7 @@ def from_matpower(path: str | os.PathLike[str]) -> pandapowerNet:
     --------
     >>> net = from_matpower("case118.m")  # doctest: +SKIP
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must name a MATPOWER case file, not be a {type(path).__name__}")
-    file = Path(os.path.expanduser(path))
+    file = as_path(path)
     with naming(file):
         text = read_text(file)
         case = make_case(read_fields(text))

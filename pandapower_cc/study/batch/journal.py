@@ -5,14 +5,13 @@ import math
 import os
 import sys
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.decoding import decode, naming, read_bytes
+from pandapower_cc.net.decoding import as_path, decode, naming, read_bytes
 from pandapower_cc.net.distribution import distribution_name
 from pandapower_cc.study.batch.plan import Plan
 
@@ -89,14 +88,14 @@ def read_study(path: str | os.PathLike[str]) -> pd.DataFrame:
 
     Cases that are not done have the `status` "pending".
     """
-    file = _path(path)
+    file = as_path(path)
     with naming(file):
         return _parsed(decode(read_bytes(file, MAX_STUDY_MB)))[0].table()
 
 
 def open_journal(path: Any, plan: Plan, inputs: dict[str, str]) -> Journal:
     """A new file, or one of the same inputs to go on with. Any other is left as it is."""
-    file = _path(path)
+    file = as_path(path)
     with naming(file):
         try:
             stream = file.open("a+b")
@@ -167,12 +166,6 @@ def _object(line: str) -> dict[str, Any]:
     except (ValueError, RecursionError):
         return {}
     return value if isinstance(value, dict) else {}
-
-
-def _path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected a file's name, not {type(path).__name__}")
-    return Path(path).expanduser()
 
 
 def _lock(stream: BinaryIO) -> None:

@@ -1,0 +1,1 @@
+"""The pictures behind `cc.plotting`. matplotlib is imported only when one is drawn."""

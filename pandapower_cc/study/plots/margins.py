@@ -1,0 +1,111 @@
+"""Voltages and loadings, with the room that forecast errors need."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from scipy.special import ndtri
+
+from pandapower_cc.errors import InputError
+from pandapower_cc.net.risk_table import element_names
+from pandapower_cc.net.solved import current_summary
+from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.study.plots.style import (
+    BLUE,
+    MOST_LABELLED,
+    RED,
+    SKY,
+    axes,
+    legend,
+    nothing_to_show,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LONGEST_NAME = 24
+
+
+def voltage_profile(net: pandapowerNet, ax: Axes | None = None) -> Axes:
+    """Each bus's voltage, from low to high, between its limits.
+
+    The band is the margin that errors need: the voltage leaves it on each side with probability ε.
+    """
+    summary = current_summary(net)
+    ax, vm = axes(ax), net.res_bus["vm_pu"].astype(float).dropna().sort_values()
+    normal = -ndtri(summary["epsilon_vm"]) * net.res_bus_cc["std_vm_pu"].astype(float)[vm.index]
+    low, high = (
+        _needed(net, f"{side}_vm_pu").reindex(vm.index).fillna(normal) for side in ("min", "max")
+    )
+    edges, few = np.arange(len(vm) + 1) - 0.5, len(vm) <= MOST_LABELLED
+    ax.plot(
+        vm.to_numpy(),
+        "o" if few else "-",
+        color=BLUE,
+        label="at the forecast",
+        markersize=4,
+        linewidth=0.8,
+        zorder=3,
+    )
+    ax.stairs(vm + high, edges, baseline=vm - low, fill=True, color=SKY, label="uncertainty band")
+    lower, upper = (_voltage_limit(net, f"{side}_vm_pu")[vm.index] for side in ("min", "max"))
+    ax.hlines(lower, edges[:-1], edges[1:], color=RED, label="limits")
+    ax.hlines(upper, edges[:-1], edges[1:], color=RED)
+    if few:
+        ax.set_xticks(range(len(vm)), map(str, vm.index), fontsize="small")
+    # A few wide limits must not flatten the picture.
+    shown = pd.Series([(vm - low).min(), (vm + high).max(), *lower.mode(), *upper.mode()])
+    pad = 0.06 * (shown.max() - shown.min()) + 1e-4
+    ax.set(xlim=(edges[0], edges[-1]), ylim=(shown.min() - pad, shown.max() + pad))
+    ax.set(xlabel="bus" if few else "buses, by rising voltage", ylabel="voltage, p.u.")
+    legend(ax)
+    return ax
+
+
+def _voltage_limit(net: pandapowerNet, column: str) -> pd.Series:
+    limit = pd.Series(
+        net.bus.reindex(columns=[column])[column].to_numpy(float, na_value=np.nan), net.bus.index
+    )
+    return limit.where((limit - 1).abs() < 0.5)  # pandapower's 0 and 2 mean none
+
+
+def _needed(net: pandapowerNet, limit: str) -> pd.Series:
+    rows = stored_risk(net)[stored_risk(net)["limit"] == limit].set_index("element")
+    return (rows["margin"] + rows["shortfall"]).astype(float)
+
+
+def loadings(net: pandapowerNet, ax: Axes | None = None, *, top: int = 15) -> Axes:
+    """The `top` branches that come closest to their limit, each with its margin."""
+    current_summary(net)
+    if not isinstance(top, int | np.integer) or top < 1:
+        raise InputError(f"top = {top!r}: must be a whole number of at least 1")
+    ax, rows = axes(ax), stored_risk(net)[stored_risk(net)["limit"] == "max_loading_percent"]
+    if rows.empty:
+        return nothing_to_show(ax, "no branch has a loading limit")
+    reach = ((rows["value"] + rows["margin"] + rows["shortfall"]) / rows["bound"]).round(3)
+    rows = rows.loc[reach.sort_values(ascending=False, kind="stable").index[:top]]
+    at, kept = -np.arange(len(rows)), rows["value"] + rows["margin"]
+    ax.barh(at, rows["value"], color=BLUE, label="at the forecast")
+    ax.barh(at, rows["margin"], left=rows["value"], color=SKY, label="margin")
+    if rows["shortfall"].any():
+        ax.barh(at, rows["shortfall"], left=kept, color=RED, alpha=0.45, label="lacking margin")
+    ax.vlines(rows["bound"], at - 0.5, at + 0.5, color=RED, label="limit")
+    ax.set_yticks(at, _labels(net, rows), fontsize="small", parse_math=False)
+    ax.set_xlim(0, 1.04 * max(rows["bound"].max(), (kept + rows["shortfall"]).max()))
+    ax.set_xlabel("loading, %")
+    legend(ax)
+    return ax
+
+
+def _labels(net: pandapowerNet, rows: pd.DataFrame) -> list[str]:
+    names = (" ".join(name.split()) for name in element_names(net, rows))
+    short = (
+        name[: _LONGEST_NAME - 1] + "…" if len(name) > _LONGEST_NAME else name for name in names
+    )
+    return [
+        f"{et} {element}" + f" ({name})" * bool(name)
+        for et, element, name in zip(rows["et"], rows["element"], short, strict=True)
+    ]

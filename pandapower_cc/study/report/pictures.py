@@ -1,0 +1,40 @@
+"""The report's pictures, as data that the page embeds."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+from pandapower import pandapowerNet
+
+from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.study.plots.grid_map import risk_map
+from pandapower_cc.study.plots.margins import loadings, voltage_profile
+from pandapower_cc.study.plots.outcomes import predicted_vs_sampled
+from pandapower_cc.study.validation import Validation
+
+
+def pictures(net: pandapowerNet, validation: Validation | None) -> dict[str, str]:
+    """Empty without matplotlib."""
+    if find_spec("matplotlib") is None:
+        return {}
+    drawn = {"map": _png(risk_map, net, 5.0), "voltages": _png(voltage_profile, net, 3.4)}
+    if (flows := (stored_risk(net)["limit"] == "max_loading_percent").sum()) > 0:
+        drawn["loadings"] = _png(loadings, net, 1.3 + 0.18 * min(flows, 15))
+    if validation is not None:
+        drawn["rates"] = _png(predicted_vs_sampled, validation, 4.2)
+    return drawn
+
+
+def _png(plot: Callable[..., Any], subject: Any, height: float) -> str:
+    """Without pyplot, so that no window opens and a notebook shows no stray figure."""
+    from matplotlib.figure import Figure
+
+    figure, image = Figure((9.0, height), layout="constrained"), io.BytesIO()
+    plot(subject, figure.subplots())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the tables have the names
+        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,92 @@
+"""The report's first lines: whether the dispatch delivers what was asked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from scipy.special import bdtrc
+
+from pandapower_cc.net.messages import remedies
+from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.study.report.content import percent
+from pandapower_cc.study.validation import Validation
+
+_SIGNIFICANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: str
+    """good, doubtful or bad."""
+    headline: str
+    lines: list[str]
+
+
+def verdict(net: pandapowerNet, summary: pd.Series, validation: Validation | None) -> Verdict:
+    risk = stored_risk(net)
+    short = risk[~risk["met"]]
+    check = _check(net, summary, validation)
+    if len(short):
+        lines = [
+            f"Asked for: {_promise(risk, summary)}",
+            f"{len(short)} of {len(risk)} limits miss that. The worst breaks with a probability of "
+            f"{percent(short['probability'].max())}. All hold at the forecast.",
+            f"What would help: {'; '.join([*remedies(short), 'or accept a higher risk'])}.",
+        ]
+        return Verdict("bad", "The guarantee is not met", [*lines, check])
+    if validation is not None and contradicted(summary, validation).any():
+        lines = [f"The linearised model predicts that {_promise(risk, summary)}", check]
+        return Verdict("bad", "Sampling does not confirm the guarantee", lines)
+    if not (risk["std"] > 0).any() or (risk["epsilon"] == 0.5).all():
+        cause = (
+            "epsilon is 0.5"
+            if (risk["std"] > 0).any()
+            else "no forecast error moves a limited quantity"
+        )
+        lines = [f"This is an ordinary optimal power flow with no margins, since {cause}.", check]
+        return Verdict("doubtful", "The limits hold at the forecast only", lines)
+    promise = _promise(risk, summary)
+    return Verdict("good", "The guarantee is met", [promise[0].upper() + promise[1:], check])
+
+
+def contradicted(summary: pd.Series, validation: Validation) -> pd.Series:
+    """The validation's limits that break more often than chance explains, among so many."""
+    rows, count = validation.limits, validation.samples
+    if summary["joint"]:
+        fails = (
+            bdtrc(round(validation.any_rate * count) - 1, count, summary["epsilon"]) < _SIGNIFICANCE
+        )
+        return (rows["rate"] > 0) & fails
+    chance = bdtrc(np.round(rows["rate"] * count) - 1, count, rows["epsilon"])
+    return chance < _SIGNIFICANCE / max(int((rows["rate"] > 0).sum()), 1)
+
+
+def _promise(risk: pd.DataFrame, summary: pd.Series) -> str:
+    if summary["joint"]:
+        return f"all limits hold together with a probability of {percent(1 - summary['epsilon'])}."
+    low, high = (percent(1 - end) for end in (risk["epsilon"].max(), risk["epsilon"].min()))
+    level = low if low == high else f"{low} to {high}"
+    return f"each limit, taken alone, holds with a probability of at least {level}."
+
+
+def _check(net: pandapowerNet, summary: pd.Series, validation: Validation | None) -> str:
+    if validation is None:
+        return "This rests on a linearisation, and was not checked by sampling."
+    worst = validation.limits["rate"].max() if len(validation.limits) else 0.0
+    text = (
+        f"In {validation.samples:,} AC power flows with forecast errors, the worst limit broke in "
+        f"{percent(worst)}, and some limit in {percent(validation.any_rate)}."
+    )
+    if not _same_case(net, validation):
+        text += " That check had other assumptions, or another dispatch, than this run."
+    return text
+
+
+def _same_case(net: pandapowerNet, validation: Validation) -> bool:
+    """Known by the predictions, up to the noise of those that rest on draws."""
+    keys, risk = ["et", "element", "limit"], stored_risk(net)
+    predicted = validation.limits.set_index(keys)["predicted"].reindex(risk.set_index(keys).index)
+    corrected = net.res_cc_summary["nonlinear_samples"].iloc[0] > 0
+    alike = np.isclose(predicted, risk["probability"].astype(float), rtol=0.25, atol=1e-3)
+    return bool(predicted.notna().all() and (corrected or alike.all()))
