@@ -163,6 +163,8 @@ def test_changed_inputs_are_refused_their_old_file(study, tmp_path, change, caus
         (lambda text: "my notes\n", "not a file that run_study wrote"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "later release"),
         (lambda text: text.replace('{"number"', "{", 1), "line 2 is damaged"),
+        (lambda text: text[:-2] + ",}\n", "line 3 is damaged"),
+        (lambda text: text.replace('"cost": ', '"cost": "high", "was": '), "edited: .*high"),
     ],
 )
 def test_foreign_file_is_refused_and_kept(study, tmp_path, edit, cause):

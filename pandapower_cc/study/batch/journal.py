@@ -90,7 +90,7 @@ def read_study(path: str | os.PathLike[str]) -> pd.DataFrame:
     """
     file = as_path(path)
     with naming(file):
-        return _parsed(decode(read_bytes(file, MAX_STUDY_MB)))[0].table()
+        return _checked_table(_parsed(decode(read_bytes(file, MAX_STUDY_MB)))[0])
 
 
 def open_journal(path: Any, plan: Plan, inputs: dict[str, str]) -> Journal:
@@ -116,6 +116,7 @@ def _resumed(new: Journal, content: bytes, stream: BinaryIO) -> Journal:
         new.write(new.head)
         return new
     old, torn = _parsed(decode(content))
+    _checked_table(old)
     before, now = old.head["inputs"], new.head["inputs"]
     if changed := [name for name in before | now if before.get(name) != now.get(name)]:
         raise InputError(
@@ -137,7 +138,7 @@ def _parsed(text: str) -> tuple[Journal, bool]:
     journal = Journal(_head(_object(lines[0][1]) if lines else {}))
     for at, line in lines[1:]:
         row = _object(line)
-        if not row and at == lines[-1][0]:
+        if not row and at == lines[-1][0] and not text.endswith("\n"):
             return journal, True
         number = row.pop("number", None)
         if (
@@ -150,6 +151,13 @@ def _parsed(text: str) -> tuple[Journal, bool]:
     return journal, False
 
 
+def _checked_table(journal: Journal) -> pd.DataFrame:
+    try:
+        return journal.table()
+    except (ValueError, TypeError, LookupError) as error:
+        raise InputError(f"has been edited: {str(error).splitlines()[0]}") from None
+
+
 def _head(head: dict[str, Any]) -> dict[str, Any]:
     if head.get("format") == FORMAT and type(head.get("version")) is int:
         if head["version"] > VERSION:
@@ -157,7 +165,7 @@ def _head(head: dict[str, Any]) -> dict[str, Any]:
         whole = all(isinstance(head.get(key), dict) for key in ("inputs", "time_zones", "cases"))
         if whole and isinstance(head["cases"].get("case"), list):
             return head
-    raise InputError("is not a file that run_study wrote")
+    raise InputError("is not a file that run_study wrote, or its first line was edited")
 
 
 def _object(line: str) -> dict[str, Any]:
