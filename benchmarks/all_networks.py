@@ -2,7 +2,7 @@
 
 Each is reported as solved, shortfall or the cause of its failure, beside what runopp does.
 It fails on any other exception, on a result that runpp does not reproduce, and on a grid that
-runopp solves and we do not.
+runopp solves and we neither solve nor refuse for its asymmetric loads.
 
 python -m benchmarks.all_networks [NAME ...]
 """
@@ -16,10 +16,9 @@ import warnings
 
 import pandapower as pp
 import pandapower.networks as pn
-import simbench
 
 import pandapower_cc as cc
-from tests.nets import give_limits
+from tests.nets import give_limits, simbench_grid
 from tests.replay import assert_replays, runopp
 
 SIMBENCH = ("1-LV-rural1--0-sw", "1-MV-rural--0-sw", "1-HV-mixed--0-sw", "1-EHV-mixed--0-no_sw")
@@ -33,7 +32,7 @@ def makers():
         if maker.__module__.startswith("pandapower.networks") and plain and name[0] != "_":
             yield name, maker
     for code in SIMBENCH:
-        yield code, lambda code=code: give_limits(simbench.get_simbench_net(code))
+        yield code, lambda code=code: give_limits(simbench_grid(code))
 
 
 def ours(net) -> str:
@@ -47,7 +46,8 @@ def ours(net) -> str:
 
 def replays(net) -> bool:
     # From a DC start, runpp finds another power flow of some large grids, or none.
-    for options in ({}, {"init": "results"}):
+    # With large admittances, rounding keeps it above 1e-9 MVA: 1e-8 is its default.
+    for options in ({}, {"init": "results"}, {"tolerance_mva": 1e-8}):
         try:
             assert_replays(net, **options)
         except (AssertionError, pp.LoadflowNotConverged):
@@ -82,7 +82,8 @@ def main() -> int:
         )
         if net.OPF_converged and not replays(net):
             faults.append(f"{name}: runpp does not reproduce the result")
-        if reference == "solves" and not net.OPF_converged:
+        # runopp solves a net with asymmetric loads by leaving them out.
+        if reference == "solves" and not net.OPF_converged and not len(net.asymmetric_load):
             faults.append(f"{name}: runopp solves it")
     print(f"\n{len(faults)} faults", *faults, sep="\n")
     return bool(faults)

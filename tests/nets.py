@@ -107,6 +107,17 @@ def give_limits(net, band=0.1, loading=100.0):
     return net
 
 
+def simbench_grid(code):
+    """The EHV grid comes with all loads and plants at their peak, and lines at 500 %."""
+    import simbench
+
+    net = simbench.get_simbench_net(code)
+    if "EHV" in code:
+        net.load["scaling"], net.gen["controllable"], net.gen["min_p_mw"] = 0.5, True, 0.0
+        pp.create_poly_costs(net, net.gen.index, "gen", 60.0)
+    return net
+
+
 def weak_feeder():
     """A long 20 kV line, on which the voltage falls ever faster with the load at its end."""
     net = empty()

@@ -211,12 +211,6 @@ def test_single_bus():
     assert net.res_ext_grid.p_mw[0] == pytest.approx(10 - 1.644854, abs=1e-5)
 
 
-def _simbench(code):
-    import simbench
-
-    return simbench.get_simbench_net(code)
-
-
 GRIDS = {
     "mv_oberrhein": lambda: nets.bundled("mv_oberrhein"),
     "mv_oberrhein generation": lambda: nets.bundled("mv_oberrhein", "generation"),
@@ -225,9 +219,9 @@ GRIDS = {
     "Kerber village": lambda: nets.bundled("create_kerber_dorfnetz"),
     "Kerber suburb": lambda: nets.bundled("create_kerber_vorstadtnetz_kabel_1"),
     "multivoltage": lambda: nets.bundled("example_multivoltage"),
-    "SimBench LV": lambda: _simbench("1-LV-rural1--0-sw"),
-    "SimBench MV": lambda: _simbench("1-MV-rural--0-sw"),
-    "SimBench HV": lambda: _simbench("1-HV-mixed--0-sw"),
+    "SimBench LV": lambda: nets.simbench_grid("1-LV-rural1--0-sw"),
+    "SimBench MV": lambda: nets.simbench_grid("1-MV-rural--0-sw"),
+    "SimBench HV": lambda: nets.simbench_grid("1-HV-mixed--0-sw"),
 }
 
 

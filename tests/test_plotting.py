@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandapower as pp
@@ -23,8 +24,9 @@ OF_A_NET = (plotting.risk_map, plotting.voltage_profile, plotting.loadings, plot
 
 def draw(plot, subject, **keywords):
     ax = Figure().subplots()
-    assert plot(subject, ax, **keywords) is ax
-    ax.figure.savefig(io.BytesIO(), dpi=30)
+    with warnings.catch_warnings(action="error"):
+        assert plot(subject, ax, **keywords) is ax
+        ax.figure.savefig(io.BytesIO(), dpi=30)
     return ax
 
 
@@ -39,9 +41,9 @@ def test_map_colours_the_limits_at_risk_where_they_lie(net):
     net.bus["geo"] = [
         f'{{"coordinates": [{x}, {y}], "type": "Point"}}' for x, y in ((0, 0), (4, 0), (0, 3))
     ]
-    lines, buses = (
-        each for each in draw(plotting.risk_map, net).collections if each.get_array() is not None
-    )
+    ax = draw(plotting.risk_map, net)
+    lines, buses = (each for each in ax.collections if each.get_array() is not None)
+    assert [label.get_text() for label in ax.texts] == ["0", "1", "2"]
     assert [path.tolist() for path in lines.get_segments()] == [[[0, 0], [0, 3]]]
     assert list(buses.node_indices) == [net.gen.bus[0]]  # its Q limit
     assert [*lines.get_array(), *buses.get_array()] == pytest.approx([0.05, 0.05], abs=1e-3)

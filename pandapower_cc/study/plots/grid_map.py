@@ -94,7 +94,7 @@ def _drawing(net: pandapowerNet) -> tuple[pandapowerNet, float]:
     risk = stored_risk(net).astype({"probability": float}).assign(short=lambda rows: ~rows["met"])
     columns = ["probability", "short"]
     line = line.join(risk.groupby(["et", "element"])[columns].max(), on=["et", "element"])
-    bus = bus.join(risk.groupby(_buses_of(net, risk))[columns].max())
+    bus[columns] = risk.groupby(_buses_of(net, risk))[columns].max().reindex(bus.index)
     drawing = pandapowerNet({"bus": bus, "line": line})
     return drawing, _extent(drawing) * float(np.clip(0.08 / len(bus) ** 0.5, 0.001, 0.018))
 

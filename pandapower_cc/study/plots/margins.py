@@ -87,14 +87,15 @@ def loadings(net: pandapowerNet, ax: Axes | None = None, *, top: int = 15) -> Ax
         return nothing_to_show(ax, "no branch has a loading limit")
     reach = ((rows["value"] + rows["margin"] + rows["shortfall"]) / rows["bound"]).round(3)
     rows = rows.loc[reach.sort_values(ascending=False, kind="stable").index[:top]]
-    at, kept = -np.arange(len(rows)), rows["value"] + rows["margin"]
-    ax.barh(at, rows["value"], color=BLUE, label="at the forecast")
-    ax.barh(at, rows["margin"], left=rows["value"], color=SKY, label="margin")
-    if rows["shortfall"].any():
-        ax.barh(at, rows["shortfall"], left=kept, color=RED, alpha=0.45, label="lacking margin")
-    ax.vlines(rows["bound"], at - 0.5, at + 0.5, color=RED, label="limit")
+    value, margin, lack, bound = rows[["value", "margin", "shortfall", "bound"]].to_numpy().T
+    at = -np.arange(len(rows))
+    ax.barh(at, value, color=BLUE, label="at the forecast")
+    ax.barh(at, margin, left=value, color=SKY, label="margin")
+    if lack.any():
+        ax.barh(at, lack, left=value + margin, color=RED, alpha=0.45, label="lacking margin")
+    ax.vlines(bound, at - 0.5, at + 0.5, color=RED, label="limit")
     ax.set_yticks(at, _labels(net, rows), fontsize="small", parse_math=False)
-    ax.set_xlim(0, 1.04 * max(rows["bound"].max(), (kept + rows["shortfall"]).max()))
+    ax.set_xlim(0, 1.04 * np.max([bound, value + margin + lack]))
     ax.set_xlabel("loading, %")
     legend(ax)
     return ax

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -50,11 +50,16 @@ def predicted_vs_sampled(validation: Validation, ax: Axes | None = None) -> Axes
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     for colour, (unit, label) in enumerate(_KINDS.items()):
         if len(kind := rows[rows["limit"].str.endswith(unit)]):
-            spread = kind["rate"] - kind["rate_low"], kind["rate_high"] - kind["rate"]
-            ax.errorbar(
-                kind["predicted"], kind["rate"], spread, fmt="o", color=f"C{colour}", label=label,
-                markersize=4, elinewidth=0.7,
-            )  # fmt: skip
+            predicted, rate, low, high = (
+                kind[["predicted", "rate", "rate_low", "rate_high"]].to_numpy().T
+            )
+            style: dict[str, Any] = {
+                "color": f"C{colour}",
+                "label": label,
+                "markersize": 4,
+                "elinewidth": 0.7,
+            }
+            ax.errorbar(predicted, rate, (rate - low, high - rate), fmt="o", **style)
     # Logarithmic down to the rate of a single draw, and linear from there, so that 0 has a place.
     linear = 10.0 ** min(np.ceil(np.log10(one_draw)), -1)
     ax.set_xscale("symlog", linthresh=linear, linscale=0.5)
