@@ -45,11 +45,14 @@ def ours(net) -> str:
 
 
 def replays(net) -> bool:
+    # runpp gives an ext_grid no Q beside a gen. The sum is still compared, in res_bus.
+    shared = net.ext_grid.bus.isin(net.gen.bus).any()
+    ignore = ("res_ext_grid.q_mvar", "res_gen.q_mvar") if shared else ()
     # From a DC start, runpp finds another power flow of some large grids, or none.
     # With large admittances, rounding keeps it above 1e-9 MVA: 1e-8 is its default.
     for options in ({}, {"init": "results"}, {"tolerance_mva": 1e-8}):
         try:
-            assert_replays(net, **options)
+            assert_replays(net, ignore, **options)
         except (AssertionError, pp.LoadflowNotConverged):
             continue
         return True

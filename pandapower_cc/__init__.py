@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandapower as _pandapower
 
 from pandapower_cc.errors import BackendUnavailable, CCOPFNotConverged, InputError, ShortfallWarning
-from pandapower_cc.loops import teach_output_writer as _teach_output_writer
+from pandapower_cc.net.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.run import runcc_opf
 
 if TYPE_CHECKING:

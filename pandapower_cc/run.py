@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pandapower_cc.loops import without_loop_keywords
+from pandapower_cc.net.loops import without_loop_keywords
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -77,6 +77,13 @@ def test_load_that_an_outage_cuts_off_is_noted(study):
     assert table.outage[0] == "line.1, line.2"
 
 
+def test_controllers_are_not_left_out_in_silence(study, caplog):
+    net = nets.ring()
+    pp.control.ConstControl(net, "load", "p_mw", [0])
+    assert list(study(net).status) == ["solved"]
+    assert "does not run net.controller" in caplog.text
+
+
 def test_samples_validate_each_case(study):
     table = study(nets.congested_ring(), {"epsilon": [0.5, 0.05]}, samples=2000)
     assert table.max_rate.to_numpy() == pytest.approx([0.5, 0.05], abs=0.03)

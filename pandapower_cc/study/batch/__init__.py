@@ -72,6 +72,8 @@ def run_study(
     """
     faults = executor_faults(executor, workers)
     study, plan = plan_study(net, cases, profiles, record, samples, settings, faults)
+    if len(controllers := net.get("controller", ())) and controllers["in_service"].any():
+        logger.warning("a study does not run net.controller: give time series as profiles=")
     journal = (
         Journal.of(plan) if out is None else open_journal(out, plan, fingerprints(study, plan))
     )

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, SKY, ORANGE, RED, GREY = "#0072B2", "#9CCFEE", "#E69F00", "#D55E00", "#B4B4B4"
+# Blue and vermilion, which colour-blind readers can tell apart.
+BLUE, SKY, RED, GREY = "#0072B2", "#9CCFEE", "#D55E00", "#B4B4B4"
 MOST_LABELLED = 30
 """Beyond so many buses, their indices would overlap."""
 

@@ -26,7 +26,9 @@ def without_loop_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def teach_output_writer() -> None:
     """`OutputWriter` takes the rows of `res_x` from `net.x`, and there is no `net.bus_cc`."""
-    original: Callable[..., None] = OutputWriter._init_log_variable
+    original: Callable[..., None] | None = getattr(OutputWriter, "_init_log_variable", None)
+    if original is None:  # a private method: without it, our tables are logged with index=
+        return
 
     @wraps(original)
     def with_our_tables(
