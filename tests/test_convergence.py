@@ -220,7 +220,7 @@ def test_direct_method_in_a_shortfall_says_so(caplog):
     net = nets.bundled("case24_ieee_rts")
     with pytest.warns(cc.ShortfallWarning):
         pp.runcc_opf(net, std_percent=5, method="direct")
-    assert "(17) is infeasible" in caplog.text
+    assert "(17) do not fit" in caplog.text
     assert np.isnan(net.res_cc_summary.kkt_residual[0])
 
 

@@ -74,6 +74,8 @@ def _direct(outcome: Outcome, settings: Settings, solver: IpoptSolver) -> Outcom
     risk = outcome.risk
     wanted = risk.margins * np.where(risk.limits.is_flow, settings.gamma_g, 1.0)
     if (outcome.margins < wanted - risk.allowance(0.1)).any():
-        logger.warning("problem (17) is infeasible: returning the fixed point's least shortfall")
+        logger.warning(
+            "the margins of problem (17) do not fit: returning the fixed point's shortfall"
+        )
         return outcome
     return solve_directly(outcome, settings.gamma_g, solver)

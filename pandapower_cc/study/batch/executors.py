@@ -119,8 +119,10 @@ def _pool(workers: int) -> Iterator[Any]:
     )
     try:
         yield pool
-    finally:
+    except BaseException:
         pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()  # killed workers would leave semaphores, of which Python warns at exit
 
 
 def _end_with(driver: int) -> None:
