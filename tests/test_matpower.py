@@ -485,7 +485,7 @@ def test_refused_paths(tmp_path):
     for name, cause in (("none.m", "no such file"), ("", "not a file"), ("huge.m", "64 MB")):
         with pytest.raises(InputError, match=cause):
             from_matpower(tmp_path / name)
-    with pytest.raises(InputError, match="path must name"):
+    with pytest.raises(InputError, match="path must be a file's name"):
         from_matpower({})
 
 
