@@ -1,4 +1,7 @@
-"""Saved nets and studies open whole. The files in stored/ are never written again."""
+"""Saved nets and studies open whole.
+
+The files in stored/ are never written again. They come from the oldest pandapower that is supported.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 

@@ -38,7 +38,8 @@ def _read_net(file: Path, suffix: str) -> pp.pandapowerNet:
         with warnings.catch_warnings(action="ignore"):
             net = _from_json(content) if suffix == ".json" else pp.from_excel(str(file))
     except Exception as error:  # pandapower passes on whatever its parsers raise
-        raise InputError(f"cannot be read as a pandapower net: {error}") from error
+        cause = f"it has no {error} where one belongs" if isinstance(error, KeyError) else error
+        raise InputError(f"cannot be read as a pandapower net: {cause}") from error
     if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
         raise InputError("holds no pandapower net")
     return net

@@ -59,7 +59,7 @@ def predicted_vs_sampled(validation: Validation, ax: Axes | None = None) -> Axes
                 "markersize": 4,
                 "elinewidth": 0.7,
             }
-            ax.errorbar(predicted, rate, (rate - low, high - rate), fmt="o", **style)
+            ax.errorbar(predicted, rate, np.array([rate - low, high - rate]), fmt="o", **style)
     # Logarithmic down to the rate of a single draw, and linear from there, so that 0 has a place.
     linear = 10.0 ** min(np.ceil(np.log10(one_draw)), -1)
     ax.set_xscale("symlog", linthresh=linear, linscale=0.5)
