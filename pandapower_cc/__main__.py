@@ -11,8 +11,7 @@ from typing import Any
 from pandapower import pandapowerNet
 
 import pandapower_cc as cc
-from pandapower_cc.net.files import check_target, load_net, save_net
-from pandapower_cc.study.report import SUFFIXES
+from pandapower_cc.net.files import REPORT_SUFFIXES, check_target, load_net, save_net
 from pandapower_cc.study.validation import MAX_SAMPLES
 
 NO_SOLUTION, BAD_INPUT, NO_BACKEND, INTERRUPTED = 1, 2, 3, 130
@@ -47,7 +46,7 @@ def _run(
     if out is not None:
         check_target(out)
     if report is not None:
-        check_target(report, SUFFIXES)
+        check_target(report, REPORT_SUFFIXES)
     net = load_net(grid)
     keywords = _with_error_file(**keywords)
     cc.runcc_opf(net, **(cc.paper_settings(net) if paper else {}) | keywords)

@@ -10,6 +10,7 @@ from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tails import quantile
 from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.problem import Opf
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.solvers.kkt import Kkt
 
@@ -33,9 +34,9 @@ class Bound:
 def a_priori_bound(risk: Risk, k_x: float | None) -> Bound:
     """At the deterministic solution, which must have prices."""
     opf, linear = risk.problem.opf, risk.linear
-    kkt, tightened = Kkt(opf, opf.own_bounds, risk.point), risk.limits.random & (risk.epsilon < 0.5)
+    kkt = Kkt(opf, opf.own_bounds, risk.point)
     active = active_rows(risk, kkt, 0.0)
-    k1 = float(quantile(risk.problem.distribution, risk.epsilon[tightened]).max(initial=0.0))
+    k1 = float(quantile(risk.problem.distribution, risk.epsilon[risk.tightened]).max(initial=0.0))
     k_gamma, sigma = _gamma_norm(linear), _sigma_norm(risk)
     k_x = _jacobian_slope(risk, kkt, active) if k_x is None else float(k_x)
     n_active = len(np.unique(risk.limits.cell[active]))
@@ -51,10 +52,14 @@ def active_rows(risk: Risk, kkt: Kkt, margins: Floats | float) -> Ints:
     nearest = (
         slack <= -risk.problem.opf.bounds(margins).excess(risk.quantities)[limits.quantity] + 1e-12
     )
-    rows = np.flatnonzero(
-        limits.random & (risk.epsilon < 0.5) & nearest & kkt.is_active(limits.quantity)
-    )
+    rows = np.flatnonzero(risk.tightened & nearest & kkt.is_active(limits.quantity))
     return rows[np.unique(limits.quantity[rows], return_index=True)[1]]
+
+
+def user_units(opf: Opf, quantity: Ints) -> Floats:
+    """Our p.u. per the user's, of each quantity."""
+    is_power = (quantity >= opf.layout.p.start) & (quantity < opf.layout.flow.stop)
+    return np.where(is_power, opf.grid.sn_mva / opf.grid.base_mva, 1.0)
 
 
 def _units(linear: Linearisation) -> tuple[float, Floats]:
@@ -114,7 +119,6 @@ def _jacobian_slope(risk: Risk, kkt: Kkt, active: Ints) -> float:
         equations.net_demand(opf.grid, opf.units, point.p + 1j * point.q),
         ~linear.held[columns],
     )
-    is_power = (quantity >= opf.layout.p.start) & (quantity < opf.layout.flow.stop)
 
     def entries(variables: Floats) -> Floats:
         moved = opf.point(variables)
@@ -123,7 +127,7 @@ def _jacobian_slope(risk: Risk, kkt: Kkt, active: Ints) -> float:
         )
 
     now, largest = entries(point.variables), 0.0
-    for direction in (kkt.response(quantity) * np.where(is_power, power, 1.0)).T:
+    for direction in (kkt.response(quantity) * user_units(opf, quantity)).T:
         step = 1e-7 / max(np.abs(direction[: len(linear.held)]).max(), 1e-7)
         largest = max(
             largest, np.abs(entries(point.variables + step * direction) - now).max() / step

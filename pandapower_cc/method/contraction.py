@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from pandapower_cc.method.bound import active_rows
+from pandapower_cc.method.bound import active_rows, user_units
 from pandapower_cc.method.crossing import uncrossed
 from pandapower_cc.method.margin_gradient import MarginGradients
 from pandapower_cc.method.risk import Risk
@@ -27,10 +27,10 @@ class Contraction:
         self.active, self._moves = _moves_by_cell(
             limits, self.kkt, active_rows(risk, self.kkt, risk.applied)
         )
-        wanted = risk.margins * np.where(limits.is_flow, gamma_g, 1.0)
+        wanted = risk.margins * limits.factors(gamma_g)
         # Margins that were reset follow their range, not the point.
         self._follows = (wanted > 0) & (uncrossed(opf, wanted) >= wanted * (1 - 1e-12))
-        self._factor = np.where(limits.is_flow, gamma_g, 1.0) * self._follows
+        self._factor = limits.factors(gamma_g) * self._follows
         self._riskier = _leader(risk, risk.row_margins - risk.room)
         self._fuller = _leader(risk, -risk.room)
         self._of_quantities: sparse.csr_array = quantity_gradients(opf, risk.point)[limits.quantity]
@@ -49,15 +49,13 @@ class Contraction:
         """Rows with no column of their own do not feed back, so the active block decides it."""
         if not len(self.active):
             return 0.0
-        return float(np.abs(np.linalg.eigvals(np.vstack(list(self._chunks(self.active))))).max())
+        block = np.vstack([self.rows(some) for some in _split(self.active)])
+        return float(np.abs(np.linalg.eigvals(block)).max())
 
     def norm(self) -> float:
         """The 2-norm over all margins, one per limit, in p.u. of the net's sn_mva."""
         limits, opf = self._risk.limits, self._risk.problem.opf
-        is_power = (limits.quantity >= opf.layout.p.start) & (
-            limits.quantity < opf.layout.flow.stop
-        )
-        unit = np.where(is_power, opf.grid.sn_mva / opf.grid.base_mva, 1.0)
+        unit = user_units(opf, limits.quantity)
         rows = np.flatnonzero(self._follows & (self._fuller == np.arange(len(limits))))
         rows = rows[
             np.argsort(limits.quantity[rows], kind="stable")
@@ -67,9 +65,6 @@ class Contraction:
             block = self.rows(some) * unit[self.active] / unit[some, None]
             gram += block.T @ block
         return float(np.sqrt(np.linalg.eigvalsh(gram).max(initial=0.0)))
-
-    def _chunks(self, rows: Ints) -> Iterator[Floats]:
-        return map(self.rows, _split(rows))
 
 
 def _moves_by_cell(limits: Limits, kkt: Kkt, rows: Ints) -> tuple[Ints, Floats]:

@@ -53,7 +53,7 @@ def corrected(
 
 def _sample(risk: Risk, draws: int, rng: np.random.Generator) -> _Sample:
     near = risk.room < risk.margins + risk.offset + _WITHIN_REACH * risk.size
-    history, tightened = risk.problem.errors.history, risk.limits.random & (risk.epsilon < 0.5)
+    history, tightened = risk.problem.errors.history, risk.tightened
     few = tightened.sum() * draws < 2e7  # a flat response can still be curved
     rows = np.flatnonzero(tightened & (near | few))
     errors, nonlinear = [], []

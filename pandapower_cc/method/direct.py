@@ -35,7 +35,7 @@ def solve_directly(start: Outcome, gamma_g: float, solver: IpoptSolver) -> Outco
     """From the fixed point, which is feasible for (17). Raises `NoDispatch`."""
     started, risk, spent = perf_counter(), start.risk, 0
     opf = risk.problem.opf
-    factor = np.where(opf.limits.is_flow, gamma_g, 1.0)
+    factor = opf.limits.factors(gamma_g)
     near = np.zeros(len(factor), bool)
     while True:
         near |= (risk.row_margins * factor > 0) & (

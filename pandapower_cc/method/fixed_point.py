@@ -106,9 +106,7 @@ def wanted_margins(risk: Risk, settings: Settings) -> Floats:
         raise NoDispatch(
             "the power flow Jacobian is singular at the dispatch: the grid is at voltage collapse"
         ) from None
-    return uncrossed(
-        risk.problem.opf, margins * np.where(risk.limits.is_flow, settings.gamma_g, 1.0)
-    )
+    return uncrossed(risk.problem.opf, margins * risk.limits.factors(settings.gamma_g))
 
 
 def moving_rows(risk: Risk, margins: Floats, wanted: Floats, settings: Settings) -> Mask:

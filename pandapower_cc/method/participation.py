@@ -85,7 +85,7 @@ def _headrooms(opf: Opf, point: Point) -> tuple[Floats, Floats]:
 def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
     risk = outcome.risk
     opf, limits = risk.problem.opf, risk.limits
-    is_p = _is_p(opf, limits.quantity)
+    is_p = opf.layout.is_p(limits.quantity)
     chosen = limits.random.copy()
     chosen[is_p] = opf.units.can_balance[limits.quantity[is_p] - opf.layout.p.start]
     chosen &= risk.epsilon < 0.5
@@ -96,10 +96,6 @@ def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
     wrap = partial(ExtendedProgram, extension=_extension(risk, rows, penalty[rows]))
     factors = solver.solve_wrapped(wrap, bounds, risk.point)[1].x[-len(opf.units) :]
     return np.where(factors > 1e-6, factors, 0.0)
-
-
-def _is_p(opf: Opf, quantity: Ints) -> Floats:
-    return (quantity >= opf.layout.p.start) & (quantity < opf.layout.p.stop)
 
 
 def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
@@ -156,7 +152,7 @@ def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
 def _gains(risk: Risk, rows: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Each row's g, as matrices over w and over β."""
     opf, quantity = risk.problem.opf, risk.limits.quantity[rows]
-    is_p = _is_p(opf, quantity)
+    is_p = opf.layout.is_p(quantity)
     entries = (np.flatnonzero(is_p), quantity[is_p] - opf.layout.p.start)
     of_beta = sparse.csr_array((np.ones(is_p.sum()), entries), (len(rows), len(opf.units)))
     return sparse.diags_array(~is_p * 1.0) @ risk.linear.outputs[quantity], of_beta
@@ -179,7 +175,7 @@ def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, F
     lean = (risk.linear.outputs[quantity] @ covariance)[np.arange(len(rows)), island] / variance
     floor = np.sqrt(np.maximum(risk.std[rows] ** 2 / variance - lean**2, _ROUNDED**2))
     weight = quantile(risk.problem.distribution, risk.epsilon[rows]) * np.sqrt(variance)
-    drift, is_p = risk.limits.side[rows] * mean, _is_p(opf, quantity)
+    drift, is_p = risk.limits.side[rows] * mean, opf.layout.is_p(quantity)
     # A unit's own deviation is β b with β >= 0, so its margin is a straight line.
     return weight * ~is_p, gain - lean, floor, drift + weight * is_p
 

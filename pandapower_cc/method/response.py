@@ -93,5 +93,5 @@ class Response:
 
     def _sensitivities(self, outputs: Ints) -> Floats:
         """Rows of Γ: the change of each output per MW of each error."""
-        by_bus = self.linear.solve_transposed(self.linear.outputs[outputs].T.toarray())
+        by_bus = self.linear.adjoints(outputs)
         return (self.problem.errors.injection.T @ (by_bus * self.linear.demand_factor[:, None])).T

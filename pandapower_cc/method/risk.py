@@ -52,6 +52,11 @@ class Risk(Response):
         return np.minimum(own, level)
 
     @cached_property
+    def tightened(self) -> Mask:
+        """The rows that errors move, and whose ε asks for a margin."""
+        return self.limits.random & (self.epsilon < 0.5)
+
+    @cached_property
     def row_margins(self) -> Floats:
         """The room that each row needs."""
         return self._row_margins(self.epsilon)

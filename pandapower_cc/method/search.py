@@ -4,8 +4,6 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from pandapower_cc.method.bound import a_priori_bound
 from pandapower_cc.method.correction import corrected
 from pandapower_cc.method.direct import solve_directly
@@ -72,7 +70,7 @@ def _rescaled(
 
 def _direct(outcome: Outcome, settings: Settings, solver: IpoptSolver) -> Outcome:
     risk = outcome.risk
-    wanted = risk.margins * np.where(risk.limits.is_flow, settings.gamma_g, 1.0)
+    wanted = risk.margins * risk.limits.factors(settings.gamma_g)
     if (outcome.margins < wanted - risk.allowance(0.1)).any():
         logger.warning(
             "the margins of problem (17) do not fit: returning the fixed point's shortfall"

@@ -63,6 +63,9 @@ class Layout:
     def size(self) -> int:
         return self.va_diff.stop
 
+    def is_p(self, quantity: Ints) -> Mask:
+        return (quantity >= self.p.start) & (quantity < self.p.stop)
+
 
 def _after(previous: slice, length: int) -> slice:
     return slice(previous.stop, previous.stop + length)
@@ -118,6 +121,10 @@ class Limits:
     def room(self, quantities: Floats) -> Floats:
         """The distance of each row's quantity from its bound; negative beyond it."""
         return self.side * (self.bound - quantities[self.quantity])
+
+    def factors(self, gamma_g: float) -> Floats:
+        """The paper's factor on each row's margin: γ_g for a flow, and else 1."""
+        return np.where(self.is_flow, gamma_g, 1.0)
 
     def cell_room(self, quantities: Floats) -> Floats:
         """Like `room`, but both ends of a branch have the room of the more loaded one."""

@@ -120,11 +120,8 @@ class Problem:
             units,
             participation=np.where(given, share_by(island, weights, count), units.participation),
         )
-        random, unit = (
-            self.opf.limits.random.copy(),
-            self.opf.limits.quantity - self.opf.layout.p.start,
-        )
-        is_p = (unit >= 0) & (unit < len(units))
-        random[is_p] = units.participation[unit[is_p]] > 0
+        layout, quantity = self.opf.layout, self.opf.limits.quantity
+        random, is_p = self.opf.limits.random.copy(), layout.is_p(quantity)
+        random[is_p] = units.participation[quantity[is_p] - layout.p.start] > 0
         limits = replace(self.opf.limits, random=random)
         return replace(self, opf=replace(self.opf, units=units, limits=limits))

@@ -22,6 +22,10 @@ def is_number(value: Any) -> bool:
     return type(value) is not bool and isinstance(value, Real) and math.isfinite(value)
 
 
+def is_whole(value: Any, least: int, most: float = np.inf) -> bool:
+    return is_number(value) and isinstance(value, Integral) and least <= int(value) <= most
+
+
 def _one_of(*choices: str) -> _Check:
     wanted = "must be one of " + ", ".join(map(repr, choices))
     return lambda value: isinstance(value, str) and value in choices, wanted
@@ -41,11 +45,8 @@ def _by_kind(check: _Check) -> _Check:
 
 
 def _whole(least: int, most: float = np.inf) -> _Check:
-    def holds(value: Any) -> bool:
-        return is_number(value) and isinstance(value, Integral) and least <= int(value) <= most
-
     span = f"of at least {least}" if np.isinf(most) else f"from {least} to {most}"
-    return holds, f"must be a whole number {span}"
+    return lambda value: is_whole(value, least, most), f"must be a whole number {span}"
 
 
 _POSITIVE: _Check = (lambda value: is_number(value) and value > 0, "must be a number above 0")

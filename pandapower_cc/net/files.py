@@ -15,6 +15,7 @@ from pandapower_cc.net.decoding import decode, naming, read_bytes
 from pandapower_cc.net.matpower import from_matpower
 
 MAX_NET_MB = 256
+REPORT_SUFFIXES = (".html", ".htm")
 _WRITERS = {".json": pp.to_json, ".xlsx": pp.to_excel, ".p": pp.to_pickle}
 
 

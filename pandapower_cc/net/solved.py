@@ -19,7 +19,8 @@ def current_summary(net: pandapowerNet) -> pd.Series:
         raise InputError(f"loads or sgens have changed {_REMEDY}")
     if not np.isclose(net.get("res_cost", summary["cost"]), summary["cost"], rtol=1e-9):
         raise InputError(f"another OPF has replaced the dispatch {_REMEDY}")
-    states = stored_risk(net)[stored_risk(net)["et"].isin(["bus", "gen", "ext_grid"])]
+    risk = stored_risk(net)
+    states = risk[risk["et"].isin(["bus", "gen", "ext_grid"])]
     for (name, limit), rows in states.groupby(["et", "limit"]):
         now = net[f"res_{name}"][limit[4:]].reindex(rows["element"]).to_numpy(float)
         if not np.allclose(now, rows["value"].to_numpy(float), rtol=1e-4, atol=1e-4):

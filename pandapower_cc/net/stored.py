@@ -146,7 +146,7 @@ def forecasts_stand(net: pandapowerNet) -> bool:
     """Whether the uncertain elements still have the P that they had in the run."""
     stored = stored_errors(net)
     now = _forecasts(net, list(stored["label"]))
-    return np.allclose(now, stored["forecast_mw"].astype(float), rtol=1e-9, atol=1e-12)
+    return np.allclose(now, stored["forecast_mw"], rtol=1e-9, atol=1e-12)
 
 
 def _forecasts(tables: Any, labels: Any) -> Floats:

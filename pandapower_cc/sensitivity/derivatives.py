@@ -53,21 +53,18 @@ class MomentGradients:
         if not bias.any():
             return np.zeros((self._opf.layout.n_variable, len(outputs)))
         return self._of_response(
-            outputs, self._adjoints(outputs), np.outer(bias, np.ones(len(outputs)))
+            outputs, self._linear.adjoints(outputs), np.outer(bias, np.ones(len(outputs)))
         )
 
     def variance(self, outputs: Ints) -> Floats:
-        adjoints = self._adjoints(outputs)
+        adjoints = self._linear.adjoints(outputs)
         return 2 * self._of_response(outputs, adjoints, self._tied(adjoints))
 
     def covariance(self, first: Ints, second: Ints) -> Floats:
-        one, other = self._adjoints(first), self._adjoints(second)
+        one, other = self._linear.adjoints(first), self._linear.adjoints(second)
         return self._of_response(first, one, self._tied(other)) + self._of_response(
             second, other, self._tied(one)
         )
-
-    def _adjoints(self, outputs: Ints) -> Floats:
-        return self._linear.solve_transposed(self._linear.outputs[outputs].T.toarray())
 
     def _tied(self, adjoints: Floats) -> Floats:
         """The covariance of each output with the injected errors."""

@@ -120,4 +120,4 @@ def _refine(
 
 def _by_rows(linear: Linearisation, columns: sparse.csc_array, rows: Floats) -> Floats:
     """The response of some outputs to every column."""
-    return columns.T @ linear.solve_transposed(linear.outputs[rows].T.toarray())
+    return columns.T @ linear.adjoints(rows)

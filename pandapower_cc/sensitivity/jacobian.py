@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from pandapower_cc.model import equations
-from pandapower_cc.model.arrays import Complexes, Floats, Mask, stack_parts, sum_by
+from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, stack_parts, sum_by
 from pandapower_cc.model.problem import Opf, Point
 
 
@@ -65,9 +65,9 @@ class Linearisation:
         local = self.factors.solve(injections)
         return local + (self.sharing * local[self.reference_of].T).T
 
-    def solve_transposed(self, weights: Floats) -> Floats:
-        """The injections' effect on weighted sums of x: the transpose of `solve`."""
-        size = len(self.sharing)
+    def adjoints(self, outputs: Ints) -> Floats:
+        """The injections' effect on some of the `outputs`, a column each: the transpose of `solve`."""
+        size, weights = len(self.sharing), self.outputs[outputs].T.toarray()
         gather = sparse.csr_array(
             (self.sharing, (self.reference_of, np.arange(size))), (size, size)
         )

@@ -1,6 +1,6 @@
 """`convergence_bound`: whether Algorithm 1 will converge, told beforehand."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ def convergence_bound(
     case = read_case(net, settings)
     if faults := list(case.settings.derivative_faults("convergence_bound")):
         raise InputError(faults)
-    problem, chosen = case.problem, replace(case.settings, acceleration=False)
+    problem, chosen = case.problem, case.settings
     solver = IpoptSolver(problem.opf, solver_options(chosen))
     tightener = Tightener(problem.opf, solver, solver)
     try:

@@ -13,7 +13,7 @@ from pandapower_cc.errors import Fault, InputError, UnknownKeyword
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.sampling import simulate
 from pandapower_cc.model.arrays import Floats, Ints, max_by
-from pandapower_cc.model.settings import is_number
+from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.dispatch import read_dispatch, with_run_factors
 from pandapower_cc.net.forecast import injection_matrix
@@ -116,8 +116,8 @@ def _check(samples: Any, confidence: Any, settings: dict[str, Any]) -> None:
             Fault("validate takes no such keyword", column=name) for name in unknown
         )
     faults = []
-    if not isinstance(samples, pd.DataFrame | Uncertainty) and not (
-        is_number(samples) and isinstance(samples, Integral) and 0 < int(samples) <= MAX_SAMPLES
+    if not isinstance(samples, pd.DataFrame | Uncertainty) and not is_whole(
+        samples, 1, MAX_SAMPLES
     ):
         problem = f"must be a whole number from 1 to {MAX_SAMPLES:g}, or a DataFrame of errors"
         faults.append(Fault(problem, column="samples"))

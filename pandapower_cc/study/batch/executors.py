@@ -8,13 +8,12 @@ from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import loky
 
 from pandapower_cc.errors import Fault
-from pandapower_cc.model.settings import is_number
+from pandapower_cc.model.settings import is_whole
 from pandapower_cc.study.batch.delivery import Parcel, packed, work
 from pandapower_cc.study.batch.scenario import Study, failed
 
@@ -29,9 +28,7 @@ def executor_faults(executor: Any, workers: Any) -> list[Fault]:
         return [Fault("must be a concurrent.futures executor or a Dask client", column="executor")]
     if workers is not None and executor is not None:
         return [Fault("cannot be combined with executor, which has its own", column="workers")]
-    if workers is not None and not (
-        is_number(workers) and isinstance(workers, Integral) and int(workers) > 0
-    ):
+    if workers is not None and not is_whole(workers, 1):
         return [Fault("must be a whole number of at least 1", column="workers", value=workers)]
     return []
 

@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.model.settings import Settings, is_number, refuse_unknown
+from pandapower_cc.model.settings import Settings, is_number, is_whole, refuse_unknown
 from pandapower_cc.net.case import read_case
 from pandapower_cc.net.results import clear_results
 from pandapower_cc.net.tables import read_tables
@@ -165,9 +164,7 @@ def _setting_faults(
 def _output_faults(record: Any, samples: Any) -> Iterator[Fault]:
     if not isinstance(record, Sequence) or not all(map(_is_pair, record)):
         yield Fault("must be a list like [('res_gen', 'p_mw')]", column="record")
-    if not (
-        is_number(samples) and isinstance(samples, Integral) and 0 <= int(samples) <= MAX_SAMPLES
-    ):
+    if not is_whole(samples, 0, MAX_SAMPLES):
         yield Fault(f"must be a whole number from 0 to {MAX_SAMPLES:g}", column="samples")
 
 

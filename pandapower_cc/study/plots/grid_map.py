@@ -91,7 +91,7 @@ def _drawing(net: pandapowerNet) -> tuple[pandapowerNet, float]:
         )
         for et, element, straight in zip(line["et"], line["element"], paths, strict=True)
     ]
-    risk = stored_risk(net).astype({"probability": float}).assign(short=lambda rows: ~rows["met"])
+    risk = stored_risk(net).assign(short=lambda rows: ~rows["met"])
     columns = ["probability", "short"]
     line = line.join(risk.groupby(["et", "element"])[columns].max(), on=["et", "element"])
     bus[columns] = risk.groupby(_buses_of(net, risk))[columns].max().reindex(bus.index)

@@ -10,6 +10,7 @@ from pandapower import pandapowerNet
 from scipy.special import ndtri
 
 from pandapower_cc.errors import InputError
+from pandapower_cc.model.settings import is_whole
 from pandapower_cc.net.risk_table import element_names
 from pandapower_cc.net.solved import current_summary
 from pandapower_cc.net.stored import stored_risk
@@ -72,17 +73,22 @@ def _voltage_limit(net: pandapowerNet, column: str) -> pd.Series:
     return limit.where((limit - 1).abs() < 0.5)  # pandapower's 0 and 2 mean none
 
 
+def _rows_of(net: pandapowerNet, limit: str) -> pd.DataFrame:
+    risk = stored_risk(net)
+    return risk[risk["limit"] == limit]
+
+
 def _needed(net: pandapowerNet, limit: str) -> pd.Series:
-    rows = stored_risk(net)[stored_risk(net)["limit"] == limit].set_index("element")
-    return (rows["margin"] + rows["shortfall"]).astype(float)
+    rows = _rows_of(net, limit).set_index("element")
+    return rows["margin"] + rows["shortfall"]
 
 
 def loadings(net: pandapowerNet, ax: Axes | None = None, *, top: int = 15) -> Axes:
     """The `top` branches that come closest to their limit, each with its margin."""
     current_summary(net)
-    if not isinstance(top, int | np.integer) or top < 1:
+    if not is_whole(top, 1):
         raise InputError(f"top = {top!r}: must be a whole number of at least 1")
-    ax, rows = axes(ax), stored_risk(net)[stored_risk(net)["limit"] == "max_loading_percent"]
+    ax, rows = axes(ax), _rows_of(net, "max_loading_percent")
     if rows.empty:
         return nothing_to_show(ax, "no branch has a loading limit")
     reach = ((rows["value"] + rows["margin"] + rows["shortfall"]) / rows["bound"]).round(3)

@@ -9,15 +9,13 @@ from pandapower import pandapowerNet
 
 from pandapower_cc import __version__
 from pandapower_cc.net.decoding import as_path
-from pandapower_cc.net.files import check_target, replacing
+from pandapower_cc.net.files import REPORT_SUFFIXES, check_target, replacing
 from pandapower_cc.net.solved import current_summary
 from pandapower_cc.net.stored import stored_risk
 from pandapower_cc.study.report import content
 from pandapower_cc.study.report.pictures import pictures
 from pandapower_cc.study.report.verdict import contradicted, verdict
 from pandapower_cc.study.validation import Validation, require_validation
-
-SUFFIXES = (".html", ".htm")
 
 
 def report(
@@ -55,7 +53,7 @@ def report(
     if validation is not None:
         require_validation(validation)
     if path is not None:
-        check_target(as_path(path), SUFFIXES)
+        check_target(as_path(path), REPORT_SUFFIXES)
     page = _template().render(
         title=title or content.name(net),
         summary=summary,

@@ -141,9 +141,7 @@ def _accepted_risk(net: pandapowerNet, summary: pd.Series) -> str:
     levels = {_KINDS[kind]: summary[f"epsilon_{kind}"] for kind in KINDS}
     by_kind = ", ".join(f"{kind} {percent(level)}" for kind, level in levels.items())
     text = by_kind if pd.isna(summary["epsilon"]) else percent(summary["epsilon"])
-    own = ~stored_risk(net)["epsilon"].astype(float).round(12).isin(
-        [round(x, 12) for x in levels.values()]
-    )
+    own = ~stored_risk(net)["epsilon"].round(12).isin([round(x, 12) for x in levels.values()])
     return f"For each side of each limit: {text}" + f". {own.sum()} limits have their own" * bool(
         own.any()
     )

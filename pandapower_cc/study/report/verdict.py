@@ -88,5 +88,5 @@ def _same_case(net: pandapowerNet, validation: Validation) -> bool:
     keys, risk = ["et", "element", "limit"], stored_risk(net)
     predicted = validation.limits.set_index(keys)["predicted"].reindex(risk.set_index(keys).index)
     corrected = net.res_cc_summary["nonlinear_samples"].iloc[0] > 0
-    alike = np.isclose(predicted, risk["probability"].astype(float), rtol=0.25, atol=1e-3)
+    alike = np.isclose(predicted, risk["probability"], rtol=0.25, atol=1e-3)
     return bool(predicted.notna().all() and (corrected or alike.all()))
