@@ -4,12 +4,14 @@ import copy
 from html.parser import HTMLParser
 
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pandapower_cc as cc
 from pandapower_cc import study
 from pandapower_cc.__main__ import main
 from pandapower_cc.net.files import save_net
+from pandapower_cc.study.plots.layout import branches
 from pandapower_cc.study.report.content import number, percent
 from tests import nets
 
@@ -162,3 +164,15 @@ def test_command_line_refuses_before_it_solves(flags, cause, capsys):
     assert main(["case9", *flags]) == 2
     printed = capsys.readouterr()
     assert (printed.out, cause in printed.err) == ("", True)
+
+
+def test_cells_are_read_as_the_run_reads_them():
+    net = nets.congested_ring()
+    nets.add_gen(net, 2, 90.0, name="retired")
+    nets.add_line(net, 1, 2)
+    net.gen["in_service"], net.line["in_service"] = [None, "False"], [True, True, None, "false"]
+    net.load["scaling"] = pd.Series([pd.NA], dtype=object)
+    pp.runcc_opf(net)
+    dispatch = Page(cc.report(net)).sections["dispatch"]
+    assert ("gen 0" in dispatch, "retired" in dispatch) == (True, False)
+    assert list(branches(net).element) == [0, 1, 2]

@@ -1,5 +1,7 @@
 """Correlated, biased and non-normal errors; joint constraints; optimal balancing."""
 
+from types import MappingProxyType
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -285,3 +287,9 @@ def test_extended_derivatives(monkeypatch):
     monkeypatch.setattr(participation.IpoptSolver, "solve_wrapped", check)
     pp.runcc_opf(nets.congested_ring(), participation="optimal")
     assert checked
+
+
+@pytest.mark.parametrize("mapping", [dict, MappingProxyType])
+def test_joint_refuses_an_epsilon_by_kind(mapping):
+    with pytest.raises(cc.InputError, match="one number"):
+        pp.runcc_opf(nets.ring(), epsilon=mapping({"loading": 0.001}), joint=True)

@@ -1,5 +1,6 @@
 """The keywords `distribution` and `joint`, as the problem needs them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,7 +43,7 @@ def with_distribution(
     problem: Problem, uncertainty: Uncertainty, settings: Settings, faults: list[Fault]
 ) -> Problem:
     chosen, errors = settings.distribution, problem.errors
-    if settings.joint and isinstance(settings.epsilon, dict):
+    if settings.joint and isinstance(settings.epsilon, Mapping):
         faults.append(Fault("with joint=True it must be one number", column="epsilon"))
     joint = settings.epsilon_by_kind[0] if settings.joint else None
     epsilon = joint or float(problem.opf.limits.epsilon.min())

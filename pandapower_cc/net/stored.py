@@ -15,6 +15,7 @@ from pandapower_cc.model.settings import is_number
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.distribution import Shape, distribution_name
 from pandapower_cc.net.labels import UNCERTAIN
+from pandapower_cc.net.tables import Tables, read_tables
 from pandapower_cc.net.uncertainty import Uncertainty
 
 logger = logging.getLogger(__name__)
@@ -145,19 +146,16 @@ def _stored_uncertainty(net: pandapowerNet) -> Uncertainty:
 def forecasts_stand(net: pandapowerNet) -> bool:
     """Whether the uncertain elements still have the P that they had in the run."""
     stored = stored_errors(net)
-    now = _forecasts(net, list(stored["label"]))
+    now = _forecasts(read_tables(net, []), list(stored["label"]))
     return np.allclose(now, stored["forecast_mw"], rtol=1e-9, atol=1e-12)
 
 
-def _forecasts(tables: Any, labels: Any) -> Floats:
+def _forecasts(tables: Tables, labels: Any) -> Floats:
     """Each labelled element's P, by which a changed or relabelled net is noticed."""
     known: dict[str, float] = {}
     for name in UNCERTAIN:
         table = tables[name]
-        scaling = table["scaling"] if "scaling" in table.columns else 1.0
-        powers = np.nan_to_num(
-            np.asarray(table["p_mw"], float) * np.nan_to_num(np.asarray(scaling, float), nan=1.0)
-        )
+        powers = table["p_mw"] * table["scaling"]
         known |= {
             f"{name}.{index}": power
             for index, power in zip(table.index.tolist(), powers.tolist(), strict=True)

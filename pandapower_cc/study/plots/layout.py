@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from pandapower_cc.model.arrays import Floats
+from pandapower_cc.net.tables import read_tables
 
 _ENDS = (
     *((name, "from_bus", "to_bus") for name in ("line", "impedance", "dcline")),
@@ -33,11 +34,11 @@ def branches(net: pandapowerNet) -> pd.DataFrame:
 
 
 def _branches(net: pandapowerNet) -> Iterator[tuple[Any, ...]]:
+    tables = read_tables(net, [])
     for name, start, end in _ENDS:
-        table = net[name]
-        table = table[table["et"] == "b"] if name == "switch" else table
-        table = table[table["closed" if name == "switch" else "in_service"].astype(bool)]
-        yield from ((name, *row) for row in table[[start, end]].itertuples())
+        table = tables[name]
+        joins = table["closed"] & (table["et"] == "b") if name == "switch" else table.in_service
+        yield from ((name, *row) for row in table.source.loc[joins, [start, end]].itertuples())
 
 
 def coordinates(geo: Any, dimensions: int) -> Floats | None:

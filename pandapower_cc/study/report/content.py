@@ -10,6 +10,8 @@ from pandapower import pandapowerNet
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.net.risk_table import element_names
 from pandapower_cc.net.stored import stored_errors, stored_risk
+from pandapower_cc.net.tables import Table, read_tables
+from pandapower_cc.net.units import NETTED
 from pandapower_cc.study.validation import Validation
 
 Rows = list[dict[str, Any]]
@@ -90,23 +92,13 @@ def _limits(net: pandapowerNet, table: pd.DataFrame, flagged: pd.Series, count: 
 
 def dispatch(net: pandapowerNet) -> Rows:
     """The units that the OPF sets."""
-    return [
-        row
-        for et in ("ext_grid", "gen", "sgen", "storage", "load", "dcline")
-        for row in _units(net, et)
-    ]
+    tables, kinds = read_tables(net, []), ("ext_grid", "gen", "sgen", "storage", "load", "dcline")
+    return [row for et in kinds for row in _units(net, tables[et])]
 
 
-def _units(net: pandapowerNet, et: str) -> Rows:
-    table, result = net[et], net[f"res_{et}"]
-    chosen = table["in_service"].astype(bool)
-    if et in ("sgen", "storage", "load"):
-        chosen &= (
-            table.reindex(columns=["controllable"])["controllable"]
-            .astype(str)
-            .str.lower()
-            .isin(["true", "1", "1.0"])
-        )
+def _units(net: pandapowerNet, read: Table) -> Rows:
+    et, table, result = read.name, read.source, net[f"res_{read.name}"]
+    chosen = read.in_service & (read["controllable"] if et in NETTED else True)
     if et == "dcline":
         result = result.rename(columns={"p_from_mw": "p_mw", "q_from_mvar": "q_mvar"})
     index = table.index[chosen]
