@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandapower as _pandapower
 
-from pandapower_cc.errors import BackendUnavailable, CCOPFNotConverged, InputError, ShortfallWarning
+from pandapower_cc.errors import (
+    BackendUnavailable,
+    CCOPFNotConverged,
+    InputError,
+    InputWarning,
+    ShortfallWarning,
+)
 from pandapower_cc.net.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.run import runcc_opf
 
@@ -31,6 +37,7 @@ __all__ = [
     "CCOPFNotConverged",
     "ConvergenceBound",
     "InputError",
+    "InputWarning",
     "ShortfallWarning",
     "Uncertainty",
     "Validation",

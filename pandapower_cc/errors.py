@@ -35,12 +35,27 @@ class InputError(ValueError):
         super().__init__(self.faults)
 
     def __str__(self) -> str:
-        if len(self.faults) == 1:
-            return str(self.faults[0])
-        lines = [f"  {fault}" for fault in self.faults[:_MOST_FAULTS_SHOWN]]
-        if len(self.faults) > len(lines):
-            lines.append(f"  and {len(self.faults) - len(lines)} more, in this error's .faults")
-        return "\n".join([f"{len(self.faults)} faults in the input:", *lines])
+        return _listing(self.faults, "faults in the input")
+
+
+class InputWarning(UserWarning):
+    """The run goes on, but the input is probably not what was meant. `faults` holds each doubt."""
+
+    def __init__(self, faults: str | Iterable[Fault]) -> None:
+        self.faults = (Fault(faults),) if isinstance(faults, str) else tuple(faults)
+        super().__init__(self.faults)
+
+    def __str__(self) -> str:
+        return _listing(self.faults, "doubts about the input")
+
+
+def _listing(faults: tuple[Fault, ...], heading: str) -> str:
+    if len(faults) == 1:
+        return str(faults[0])
+    lines = [f"  {fault}" for fault in faults[:_MOST_FAULTS_SHOWN]]
+    if len(faults) > len(lines):
+        lines.append(f"  and {len(faults) - len(lines)} more, in .faults")
+    return "\n".join([f"{len(faults)} {heading}:", *lines])
 
 
 class UnknownKeyword(InputError, TypeError):

@@ -8,7 +8,7 @@ from typing import Any
 
 from pandapower import pandapowerNet
 
-from pandapower_cc.errors import CCOPFNotConverged, ShortfallWarning
+from pandapower_cc.errors import CCOPFNotConverged, InputWarning, ShortfallWarning
 from pandapower_cc.memory import Memory, memory_of
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step
@@ -16,6 +16,7 @@ from pandapower_cc.method.search import search
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.messages import failure_error, shortfall_message
+from pandapower_cc.net.network_doubts import network_doubts
 from pandapower_cc.net.results import clear_results, results, write_results
 from pandapower_cc.progress import progress_bar
 from pandapower_cc.solvers.backends import choose_solver
@@ -26,6 +27,8 @@ from pandapower_cc.solvers.ipopt import IpoptSolver
 def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
     started = perf_counter()
     case = read_case(net, keywords)
+    if doubts := list(network_doubts(case)):
+        warnings.warn(InputWarning(doubts), stacklevel=3)
     try:
         new = results(case, *solve_case(case, memory_of(net) if case.settings.warm_start else None))
         shortfall = _shortfall(case, new)

@@ -196,7 +196,7 @@ def test_unit_without_reactive_range_does_not_regulate():
 def test_unsupplied_load_gets_a_warning():
     net = nets.ring()
     nets.add_gen(net, _spur(net), 1.0)
-    with pytest.warns(UserWarning, match="6 MW of load is unsupplied.*load 1"):
+    with pytest.warns(cc.InputWarning, match="6 MW of load is unsupplied.*load 1"):
         pp.runcc_opf(net)
     assert np.isnan(net.res_bus_cc.std_vm_pu[3])
     assert_replays(net)

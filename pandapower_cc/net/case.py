@@ -1,7 +1,5 @@
 """A net read as a problem, with what it takes to write the answer back."""
 
-import logging
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,8 +24,6 @@ from pandapower_cc.net.ratings import rating_faults
 from pandapower_cc.net.tables import Tables, read_tables
 from pandapower_cc.net.uncertainty import Uncertainty
 from pandapower_cc.net.units import Blocks, find_units, read_units
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +56,6 @@ def read_case(net: pandapowerNet, keywords: Mapping[str, Any]) -> Case:
     faults.extend(_balancing_faults(case))
     if faults:
         raise InputError(faults)
-    _warn_of_unsupplied_load(network)
     return case
 
 
@@ -104,18 +99,3 @@ def _balancing_faults(case: Case) -> Iterator[Fault]:
             f"or a controllable gen with {needs}max_p_mw above min_p_mw"
         )
         yield Fault(problem, "bus", int(labels[case.network.bus(labels) == reference][0]))
-
-
-def _warn_of_unsupplied_load(network: Network) -> None:
-    load, bus = network.tables["load"], network.tables["bus"]
-    switched_on = load.in_service & bus.in_service[bus.positions(load["bus"])]
-    cut_off = switched_on & (network.bus_of(load) < 0)
-    if cut_off.any():
-        total = (load["p_mw"] * load["scaling"])[cut_off].sum()
-        listed = ", ".join(map(str, load.index[cut_off][:10])) + (
-            ", ..." if cut_off.sum() > 10 else ""
-        )
-        message = (
-            f"{total:g} MW of load is unsupplied, with no path to a reference bus: load {listed}"
-        )
-        warnings.warn(message, UserWarning, stacklevel=5)
