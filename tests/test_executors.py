@@ -152,6 +152,7 @@ def _studies_held():
 
 
 @pytest.mark.filterwarnings("ignore")  # the cluster's own, of sockets and of dying workers
+@pytest.mark.slow
 def test_dask_cluster_with_a_worker_that_dies(tmp_path, costs):
     options = {
         "host": "127.0.0.1",

@@ -22,6 +22,7 @@ def _kinds_of_output(notebook):
 @pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore::ResourceWarning"
 )  # Jupyter's own
+@pytest.mark.slow
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
 def test_notebook_runs_and_gives_the_outputs_it_is_stored_with(file, tmp_path):
     notebook = nbformat.read(file, 4)
