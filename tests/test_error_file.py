@@ -121,7 +121,9 @@ def test_refusal_names_the_file_and_the_place(read, content, message):
         read(content)
 
 
-@pytest.mark.parametrize("options", [{"decimal": ";"}, {"encoding": "nope"}, {"sheet": "A"}])
+@pytest.mark.parametrize(
+    "options", [{"unit": "mW"}, {"decimal": ";"}, {"encoding": "nope"}, {"sheet": "A"}]
+)
 def test_bad_option_is_named(read, options):
     with pytest.raises(InputError, match=next(iter(options))):
         read(CLEAN, **options)
@@ -132,3 +134,9 @@ def test_size_limits(read, monkeypatch, limit):
     monkeypatch.setattr(sources, limit, 0)
     with pytest.raises(InputError, match="limit of 0"):
         read({"A": ROWS})
+
+
+@pytest.mark.parametrize(("unit", "per_mw"), [("W", 1e6), ("kW", 1e3), ("MW", 1)])
+def test_unit_converts_a_history_and_a_covariance(read, unit, per_mw):
+    pd.testing.assert_frame_equal(read(f"Errors in {unit}\n{CLEAN}", unit=unit), EXPECTED / per_mw)
+    assert read(",a,b\na,4,1\nb,1,9", unit=unit).loc["a", "a"] == 4 / per_mw**2

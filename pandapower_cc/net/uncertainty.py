@@ -89,6 +89,7 @@ class Uncertainty:
         sheet: str | int | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        unit: str | None = None,
     ) -> "Uncertainty":
         """From a CSV or Excel file that holds a history of errors, or a labelled covariance.
 
@@ -97,10 +98,13 @@ class Uncertainty:
         path : str or os.PathLike
         sheet, decimal, encoding : optional
             Needed only where the file leaves them open; the error then says so.
+        unit : {"W", "kW", "MW"}, optional
+            That of the file's numbers, with Q in var, kvar or Mvar, and a covariance in its
+            square. By default MW. A file that states another is refused.
         """
         from pandapower_cc.net.error_file import read_error_file
 
-        table = read_error_file(path, sheet=sheet, decimal=decimal, encoding=encoding)
+        table = read_error_file(path, sheet=sheet, decimal=decimal, encoding=encoding, unit=unit)
         with naming(Path(path)):
             is_history = isinstance(table.index, pd.RangeIndex)
             return cls.from_samples(table) if is_history else cls.from_covariance(table)

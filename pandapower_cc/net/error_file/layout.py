@@ -24,7 +24,7 @@ _OTHER_UNIT = re.compile(r"(?i)(?<!\d )(?<![^\W_])([kg](?:w|var)|p\.u\.|in (?:%|
 _SUMMARY = re.compile(r"(?i)\b(total|sum|summe|gesamt|mean|average|mittelwert|std|min|max)\b")
 
 
-def find_table(sheet: Sheet) -> tuple[list[Column], list[str] | None]:
+def find_table(sheet: Sheet, unit: str) -> tuple[list[Column], list[str] | None]:
     """The columns of numbers, and the rows' labels if they form a square matrix."""
     at = _find_header(sheet)
     header = sheet.rows[at]
@@ -32,15 +32,15 @@ def find_table(sheet: Sheet) -> tuple[list[Column], list[str] | None]:
     units = body.pop(0) if body and _is_units(body[0]) else Row(header.line, [])
     if not body:
         raise sheet.error(header.line, "no rows below this header")
-    columns = _columns(sheet, header, body, units)
+    columns = _columns(sheet, header, body, units, unit)
     if _is_matrix(columns):
-        _check_headers(sheet, at, columns[1:])
+        _check_headers(sheet, at, columns[1:], unit)
         return _in_order(columns), [column.header for column in columns[1:]]
     times: list[Column] = []
     errors: list[Column] = []
     for column in columns:
         (times if _is_time(column, column is columns[0]) else errors).append(column)
-    _check_headers(sheet, at, errors)
+    _check_headers(sheet, at, errors, unit)
     _refuse_footer(sheet, times)
     return errors, None
 
@@ -102,7 +102,7 @@ def _is_units(row: Row) -> bool:
     return any(map(_UNIT_CELL.fullmatch, row.cells)) and not count_numbers(row.cells)
 
 
-def _columns(sheet: Sheet, header: Row, body: list[Row], units: Row) -> list[Column]:
+def _columns(sheet: Sheet, header: Row, body: list[Row], units: Row, given: str) -> list[Column]:
     names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
     while not names[-1]:
         names.pop()
@@ -116,15 +116,15 @@ def _columns(sheet: Sheet, header: Row, body: list[Row], units: Row) -> list[Col
         if name or any(cells):
             if marked := _HEADER_UNIT.fullmatch(name):
                 name = marked[1].strip()
-                _check_unit(sheet, header.line, name, marked[2])
+                _check_unit(sheet, header.line, name, marked[2], given)
             if unit and not _TIME_HEADER.fullmatch(name) and count_numbers(cells[:1]):
-                _check_unit(sheet, units.line, name, unit)
+                _check_unit(sheet, units.line, name, unit, given)
             columns.append(Column(re.sub(r"^Unnamed: \d+$", "", name), cells, lines))
     return columns
 
 
-def _check_unit(sheet: Sheet, line: int, name: str, unit: str) -> None:
-    expected = "Mvar" if name.lower().endswith("q_mvar") else "MW"
+def _check_unit(sheet: Sheet, line: int, name: str, unit: str, given: str) -> None:
+    expected = given.replace("W", "var") if name.lower().endswith("q_mvar") else given
     found = _UNIT_CELL.fullmatch(unit)
     if not found or found[1].lower() != expected.lower():
         remedy = "convert it" if "var" not in unit.lower() else "use Mvar, under load.0.q_mvar"
@@ -156,12 +156,13 @@ def _is_time(column: Column, is_first: bool) -> bool:
     return 2 * times > len(head) and not _LABEL.fullmatch(column.header)
 
 
-def _check_headers(sheet: Sheet, at: int, columns: list[Column]) -> None:
+def _check_headers(sheet: Sheet, at: int, columns: list[Column], given: str) -> None:
     line = sheet.rows[at].line
     if not columns:
         raise sheet.error(line, "no column besides the time")
     for title in sheet.rows[:at]:
-        if unit := _OTHER_UNIT.search(" ".join(title.cells)):
+        unit = _OTHER_UNIT.search(" ".join(title.cells))
+        if unit and unit[1].lower().removeprefix("in ").replace("var", "w") != given.lower():
             raise sheet.error(title.line, f"says {unit[1]!r}; convert the errors to MW and Mvar")
     seen = set()
     for header, cells, _ in columns:
