@@ -72,12 +72,19 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """DC lines, each a pair of units tied by `p[receiver] + efficiency * p[sender] = -loss`."""
+    """Pairs of powers, each tied by `s[receiver] + efficiency * s[sender] = -loss`.
+
+    `s` is [p, q] of all units. A DC line ties the P of its two ends, and a constant power factor
+    ties a unit's Q to its own P.
+    """
 
     sender: Ints
     receiver: Ints
     efficiency: Floats
     loss: Floats
+
+    def then(self, other: "Links") -> "Links":
+        return Links(*(np.r_[mine, vars(other)[name]] for name, mine in vars(self).items()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,10 @@ def table_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
     for table in (tables["load"], tables["sgen"]):
         both = table.in_service & ~np.isnan(table["std_p_mw"] + table["std_p_percent"])
         yield from table.faults(both, "std_p_mw", "std_p_percent is set too; keep one of them")
+    for table in (tables["load"], tables["sgen"], tables["storage"]):
+        tied = table.in_service & table["controllable"] & table["constant_power_factor"]
+        problem = "must not be 0, as constant_power_factor takes the ratio of q_mvar to it"
+        yield from table.faults(tied & (table["p_mw"] == 0), "p_mw", problem)
     load = tables["load"]
     for part in "pq":
         total = load[f"const_z_{part}_percent"] + load[f"const_i_{part}_percent"]

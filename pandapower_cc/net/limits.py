@@ -22,6 +22,7 @@ from pandapower_cc.net.units import (
     Block,
     Blocks,
     is_fixed,
+    q_per_p,
     sends,
     vm_set_point,
 )
@@ -29,6 +30,9 @@ from pandapower_cc.net.units import (
 logger = logging.getLogger(__name__)
 
 DEGREE = 180 / np.pi
+
+_ROUNDING = 1e-9
+"""Two values in a table that differ by no more than this are the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +142,7 @@ def _without(band: _Cells, held: Ints, pins: list[_Cells]) -> _Cells:
     if replaced.any():
         value = {q: v for pin in pins for q, v in zip(pin.quantity, pin.values, strict=True)}
         for at in np.flatnonzero(replaced):
-            if band.side * (value[band.quantity[at]] - band.values[at]) > 1e-9:
+            if band.side * (value[band.quantity[at]] - band.values[at]) > _ROUNDING:
                 logger.warning(
                     "%s %d: %s is broken by the vm_pu of a unit that is not controllable",
                     *(band.table.name, band.table.index[band.rows[at]], band.column),
@@ -150,7 +154,8 @@ def _power_limits(blocks: Blocks, layout: Layout, base: float) -> Iterator[_Cell
     for key in (*BALANCING, *NETTED, "dcline.from", "dcline.to"):
         block = blocks[key]
         p, q, scale = layout.p.start + block.units, layout.q.start + block.units, block.sign * base
-        yield from _band(block.table, block.column("q", "mvar"), "q", block.rows, q, scale)
+        for cells in _band(block.table, block.column("q", "mvar"), "q", block.rows, q, scale):
+            yield cells.where(~_implied_by_p(block, cells))
         if block.side:
             yield from _transfer_limits(block, p, base)
             continue
@@ -161,6 +166,16 @@ def _power_limits(blocks: Blocks, layout: Layout, base: float) -> Iterator[_Cell
     xward = blocks["xward"]
     nothing = np.zeros(len(xward.rows))
     yield from _pin(xward, "vm_pu", "p", layout.p.start + xward.units, base, nothing, True)
+
+
+def _implied_by_p(block: Block, cells: _Cells) -> Mask:
+    """The Q limits that a constant power factor keeps anyway. They would bind along with P's."""
+    if block.key not in NETTED:
+        return np.zeros(len(cells.rows), bool)
+    slope = cells.side * q_per_p(block)[np.searchsorted(block.rows, cells.rows)]
+    lowest, highest = (block.table[name][cells.rows] for name in ("min_p_mw", "max_p_mw"))
+    furthest = slope * np.select([slope > 0, slope < 0], [highest, lowest], 0.0)
+    return furthest <= cells.side * cells.values + _ROUNDING
 
 
 def _transfer_limits(block: Block, p: Ints, base: float) -> Iterator[_Cells]:

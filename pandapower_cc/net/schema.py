@@ -84,6 +84,9 @@ _INJECTION = {
     **_flags("controllable"),
     **_POWER_LIMITS,
     **_numbers("slack_weight", 0.0),
+    "constant_power_factor": Column(
+        "flag", False, meaning="if controllable, Q follows P in the ratio of `q_mvar` to `p_mw`"
+    ),
 }
 _WARD = {**_at("bus"), **_numbers("ps_mw qs_mvar pz_mw qz_mvar")}
 _PARALLEL = _numbers("df parallel", 1.0, POSITIVE)

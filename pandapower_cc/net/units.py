@@ -1,8 +1,10 @@
 """The elements whose power the OPF chooses, and how they share a deviation."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, sum_by
 from pandapower_cc.model.grid import Links, Units
@@ -38,7 +40,7 @@ class Block:
         """The table's own power per unit of generation."""
         return -1.0 if self.table.name in ("load", "storage") else 1.0
 
-    def __getitem__(self, column: str) -> Floats:
+    def __getitem__(self, column: str) -> NDArray[Any]:
         return self.table[column][self.rows]
 
     def column(self, quantity: str, unit: str) -> str:
@@ -86,7 +88,7 @@ def read_units(network: Network, blocks: Blocks, participation: str) -> Units:
         participation=_participation(network, blocks, bus, spans, participation),
         can_balance=spans > 0,
         netted=np.concatenate(netted),
-        links=_links(blocks, base),
+        links=_links(blocks, base).then(_power_factor_links(blocks, len(bus))),
     )
 
 
@@ -103,6 +105,15 @@ def is_fixed(block: Block) -> Mask:
 def sends(block: Block) -> Mask:
     """Whether this side of each dcline takes the power in, as the sign of `p_mw` decides."""
     return (block["p_mw"] >= 0) == (block.side == "from")
+
+
+def q_per_p(block: Block) -> Floats:
+    """The ratio that ties each unit's Q to its P; NaN where Q is free."""
+    ratio = np.full(len(block.rows), np.nan)
+    if block.key in NETTED:
+        tied = block["constant_power_factor"] & (block["p_mw"] != 0)
+        ratio[tied] = block["q_mvar"][tied] / block["p_mw"][tied]
+    return ratio
 
 
 def vm_set_point(block: Block) -> Floats:
@@ -187,3 +198,9 @@ def _links(blocks: Blocks, base: float) -> Links:
         efficiency=1 - start["loss_percent"] / 100,
         loss=start["loss_mw"] / base,
     )
+
+
+def _power_factor_links(blocks: Blocks, n_unit: int) -> Links:
+    ratio = np.concatenate([q_per_p(block) for block in blocks.values()])
+    tied = np.flatnonzero(~np.isnan(ratio))
+    return Links(tied, n_unit + tied, efficiency=-ratio[tied], loss=np.zeros(len(tied)))

@@ -17,7 +17,7 @@ _LARGEST_GRADIENT = 100.0
 class OpfProgram:
     """Variables: [va, vm, p, q, height of each cost curve].
 
-    Constraints: [P balances, Q balances, watched flows, watched angle differences, DC lines,
+    Constraints: [P balances, Q balances, watched flows, watched angle differences, links,
     cost segments]. A flow enters as (|flow| / rating)², which is smooth at zero.
     """
 
