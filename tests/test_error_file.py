@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.error_file import read_error_file, sources
+from pandapower_cc.net.error_file import cells, read_error_file, sources, workbook
 
 CLEAN = "load.0,Süd\n1.5,-2\n1234.5,0.25\n"
 ROWS = [["load.0", "Süd"], [1.5, -2], [1234.5, 0.25]]
@@ -129,9 +129,12 @@ def test_bad_option_is_named(read, options):
         read(CLEAN, **options)
 
 
-@pytest.mark.parametrize("limit", ["MAX_FILE_MB", "MAX_UNPACKED_MB", "MAX_CELLS"])
-def test_size_limits(read, monkeypatch, limit):
-    monkeypatch.setattr(sources, limit, 0)
+@pytest.mark.parametrize(
+    ("module", "limit"),
+    [(sources, "MAX_FILE_MB"), (workbook, "MAX_UNPACKED_MB"), (cells, "MAX_CELLS")],
+)
+def test_size_limits(read, monkeypatch, module, limit):
+    monkeypatch.setattr(module, limit, 0)
     with pytest.raises(InputError, match="limit of 0"):
         read({"A": ROWS})
 

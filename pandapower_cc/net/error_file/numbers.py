@@ -25,7 +25,7 @@ def to_numbers(sheet: Sheet, columns: list[Column], decimal: str | None) -> np.n
 def _find_mark(sheet: Sheet, columns: list[Column]) -> str:
     """The mark of the first cell that can be read in only one way."""
     doubt = None
-    for header, cells, lines in columns:
+    for header, cells, lines, _ in columns:
         for line, cell in zip(lines, cells, strict=True):
             if isinstance(cell, Stored) or not ("." in cell or "," in cell):
                 continue
