@@ -1,6 +1,8 @@
 """Nets by name or from files, and back to files."""
 
 import inspect
+import os
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -16,6 +18,7 @@ from pandapower_cc.net.matpower import from_matpower
 
 MAX_NET_MB = 256
 REPORT_SUFFIXES = (".html", ".htm")
+_CLOSE = 0.8  # difflib's ratio for one wrong letter in five
 _WRITERS = {".json": pp.to_json, ".xlsx": pp.to_excel, ".p": pp.to_pickle}
 
 
@@ -64,14 +67,40 @@ def save_net(net: pp.pandapowerNet, file: Path) -> None:
 
 @contextmanager
 def replacing(file: Path) -> Iterator[Path]:
-    """A draft to write. An older file is replaced only once the new one is whole."""
+    """A draft to write. An older file is touched only once the new one is whole.
+
+    The result is that of writing in place: a link is followed, and permissions are kept.
+    """
+    target = Path(os.path.realpath(file))
+    is_beside = os.access(target.parent, os.W_OK)
     try:
-        with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+        with tempfile.TemporaryDirectory(dir=target.parent if is_beside else None) as folder:
             draft = Path(folder) / f"draft{file.suffix.lower()}"
             yield draft
-            draft.replace(file)
+            if is_beside and _can_stand_in(draft, target):
+                _rename(draft, target)
+            else:
+                shutil.copyfile(draft, target)
     except OSError as error:
-        raise InputError(f"{file}: cannot be written: {error.strerror}") from error
+        raise InputError(f"{file}: cannot be written: {error.strerror or error}") from error
+
+
+def _can_stand_in(draft: Path, target: Path) -> bool:
+    """Renaming is atomic, but drops an owner and hard links, and on Windows the folder's ACL."""
+    if os.name != "posix":
+        return False
+    if not os.path.lexists(target):
+        return True
+    old, new = target.stat(), draft.stat()
+    same_owner = (old.st_uid, old.st_gid) == (new.st_uid, new.st_gid)
+    return same_owner and old.st_nlink == 1 and target.is_file() and os.access(target, os.W_OK)
+
+
+def _rename(draft: Path, target: Path) -> None:
+    if target.exists():
+        shutil.copystat(target, draft)  # the mode and any ACL, but also the old times
+        draft.touch()
+    draft.replace(target)
 
 
 def _formulas_to_text(file: str) -> None:
@@ -100,7 +129,8 @@ def _bundled(name: str) -> pp.pandapowerNet:
         if maker.__module__.startswith("pandapower.networks") and not key.startswith("_")
     }
     if name not in makers:
-        hints = [f"; did you mean {key}?" for key in get_close_matches(name, makers, 1)]
+        close = get_close_matches(name.lower(), makers, 1, _CLOSE)
+        hints = [f"; did you mean {key}?" for key in close]
         raise InputError("".join([f"pandapower.networks has no grid {name}", *hints]))
     try:
         with warnings.catch_warnings(action="ignore"):
