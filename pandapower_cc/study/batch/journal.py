@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import sys
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
@@ -13,6 +12,7 @@ import pandas as pd
 from pandapower_cc.errors import InputError
 from pandapower_cc.net.decoding import as_path, decode, naming, read_bytes
 from pandapower_cc.net.distribution import distribution_name
+from pandapower_cc.study.batch.lock import lock, release
 from pandapower_cc.study.batch.plan import Plan
 
 FORMAT, VERSION = "pandapower_cc study", 1
@@ -65,7 +65,7 @@ class Journal:
 
     def close(self) -> None:
         if self.file is not None:
-            self.file.close()
+            release(self.file)
 
     def table(self) -> pd.DataFrame:
         cases = pd.DataFrame(self.head["cases"])
@@ -102,10 +102,10 @@ def open_journal(path: Any, plan: Plan, inputs: dict[str, str]) -> Journal:
         except OSError as error:
             raise InputError(f"cannot be written: {error.strerror}") from None
         try:
-            _lock(stream)
+            lock(stream)
             return _resumed(Journal.of(plan, inputs), read_bytes(file, MAX_STUDY_MB), stream)
         except BaseException:
-            stream.close()
+            release(stream)
             raise
 
 
@@ -174,18 +174,6 @@ def _object(line: str) -> dict[str, Any]:
     except (ValueError, RecursionError):
         return {}
     return value if isinstance(value, dict) else {}
-
-
-def _lock(stream: BinaryIO) -> None:
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError("another study is writing to it") from None
-        except OSError:
-            pass  # some network file systems have no locks
 
 
 def _plain(value: Any) -> Any:
