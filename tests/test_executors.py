@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 
 import psutil
@@ -84,16 +85,14 @@ def _wait_for(condition):
         time.sleep(0.01)
 
 
+def _resume(file):
+    with ThreadPoolExecutor(1) as pool:
+        cases = {"seed": range(60)}
+        return cc.run_study(nets.congested_ring(), cases, backend="ipopt", out=file, executor=pool)
+
+
 def test_killed_driver_resumes_with_nothing_lost_or_done_twice(tmp_path):
     file = tmp_path / "study.jsonl"
-
-    def resume():
-        with ThreadPoolExecutor(1) as pool:
-            cases = {"seed": range(60)}
-            return cc.run_study(
-                nets.congested_ring(), cases, backend="ipopt", out=file, executor=pool
-            )
-
     command = [sys.executable, "-c", DRIVER, str(file)]
     with subprocess.Popen(
         command, cwd=nets.ROOT, env=os.environ | {"TMPDIR": str(tmp_path)}
@@ -103,13 +102,13 @@ def test_killed_driver_resumes_with_nothing_lost_or_done_twice(tmp_path):
         workers = psutil.Process(driver.pid).children()
         try:
             with pytest.raises(cc.InputError, match="another study is writing"):
-                resume()
+                _resume(file)
         finally:
             driver.kill()
     _wait_for(lambda: not any(map(_alive, workers)))
     before = cc.read_study(file).query("status != 'pending'")
     assert 3 <= len(before) < 60
-    table = resume()
+    table = _resume(file)
     assert list(table.status) == ["solved"] * 60
     assert list(table.seconds[before.index]) == list(before.seconds)
     numbers = [json.loads(line)["number"] for line in file.read_text().splitlines()[1:]]
@@ -121,6 +120,45 @@ def _alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@pytest.mark.parametrize(
+    "moment", ["while workers import", pytest.param("while they solve", marks=pytest.mark.slow)]
+)
+def test_ctrl_c_ends_a_study_cleanly(tmp_path, moment):
+    file, scratch = tmp_path / "study.jsonl", tmp_path / "scratch"
+    scratch.mkdir()
+    # A test run in the background inherits an ignored SIGINT.
+    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + DRIVER
+    with subprocess.Popen(
+        [sys.executable, "-c", script, str(file)],
+        cwd=nets.ROOT,
+        env=os.environ | {"TMPDIR": str(scratch)},
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as driver:
+        children = psutil.Process(driver.pid).children
+        if moment == "while workers import":
+            _wait_for(lambda: any(map(_is_importing_worker, children())))
+        else:
+            _wait_for(lambda: file.exists() and file.read_bytes().count(b"\n") > 3)
+        started = children()
+        os.killpg(driver.pid, signal.SIGINT)  # as a terminal does
+        said = driver.communicate(timeout=120)[1]
+    assert driver.returncode == -signal.SIGINT
+    assert said.count("Traceback") == 1
+    assert said.endswith("KeyboardInterrupt\n")
+    _wait_for(lambda: not any(map(_alive, started)))
+    assert not list(scratch.iterdir())
+    assert "pending" in set(cc.read_study(file).status)
+    if moment == "while they solve":
+        assert list(_resume(file).status) == ["solved"] * 60
+
+
+def _is_importing_worker(process):
+    with suppress(psutil.Error):
+        return "--process-name" in process.cmdline() and process.cpu_times().user > 0.2
 
 
 def test_standard_process_pool(costs):

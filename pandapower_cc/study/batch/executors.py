@@ -1,12 +1,8 @@
 """Running a study's cases on local processes, on Dask, or on any other executor."""
 
-import os
-import threading
-import time
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +11,11 @@ import loky
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.settings import is_whole
 from pandapower_cc.study.batch.delivery import Parcel, packed, work
+from pandapower_cc.study.batch.local_pool import local_pool
 from pandapower_cc.study.batch.scenario import Study, failed
 
 Cases = Mapping[int, Mapping[str, Any]]
 Rows = Iterator[tuple[int, dict[str, Any]]]
-
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def executor_faults(executor: Any, workers: Any) -> list[Fault]:
@@ -72,8 +67,10 @@ def _on(executor: Any, parcel: Parcel, cases: Cases, left: deque[int], window: i
                     yield number, row
     finally:
         left.extendleft(sorted(running.values(), reverse=True))
-        for future in running:
-            future.cancel()
+        # loky cannot kill its workers past a cancelled future, and has little queued anyway.
+        if not isinstance(executor, loky.ProcessPoolExecutor):
+            for future in running:
+                future.cancel()
 
 
 def _row(future: Future[Any]) -> dict[str, Any] | None:
@@ -87,7 +84,7 @@ def _on_local_processes(parcel: Parcel, cases: Cases, workers: int) -> Rows:
     left = deque(cases)
     while left:
         try:
-            with _pool(workers) as pool:
+            with local_pool(workers) as pool:
                 yield from _on(pool, parcel, cases, left, 2 * workers)
         except BrokenExecutor:
             suspects = deque(left.popleft() for _ in range(min(2 * workers, len(left))))
@@ -97,7 +94,7 @@ def _on_local_processes(parcel: Parcel, cases: Cases, workers: int) -> Rows:
 def _alone(parcel: Parcel, cases: Cases, suspects: deque[int]) -> Rows:
     blamed = None
     while suspects:
-        with _pool(1) as pool:
+        with local_pool(1) as pool:
             pool.submit(int).result()  # a worker that cannot even start is no case's fault
             try:
                 yield from _on(pool, parcel, cases, suspects, 1)
@@ -106,29 +103,3 @@ def _alone(parcel: Parcel, cases: Cases, suspects: deque[int]) -> Rows:
                     yield suspects.popleft(), failed(RuntimeError("its worker died three times"))
                 else:
                     blamed = suspects[0]
-
-
-@contextmanager
-def _pool(workers: int) -> Iterator[Any]:
-    """loky's workers neither fork nor import the user's script, so that needs no main guard."""
-    pool = loky.ProcessPoolExecutor(
-        workers, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD
-    )
-    try:
-        yield pool
-    except BaseException:
-        pool.shutdown(kill_workers=True)
-        raise
-    pool.shutdown()  # killed workers would leave semaphores, of which Python warns at exit
-
-
-def _end_with(driver: int) -> None:
-    """A worker would outlive a driver that is killed."""
-
-    def watch() -> None:
-        while os.getppid() == driver:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
