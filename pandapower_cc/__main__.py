@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,9 +13,11 @@ from pandapower import pandapowerNet
 
 import pandapower_cc as cc
 from pandapower_cc.net.files import REPORT_SUFFIXES, check_target, load_net, save_net
+from pandapower_cc.net.missing_limits import fill_max_loading, fill_voltage_band
 from pandapower_cc.study.validation import MAX_SAMPLES
 
 NO_SOLUTION, BAD_INPUT, NO_BACKEND, INTERRUPTED = 1, 2, 3, 130
+_FILE_FLAGS = ("sheet", "unit", "decimal", "encoding")
 
 _EPILOG = """exit codes: 0 solved, also with a shortfall; 1 no solution, or a shortfall under
 --on-shortfall raise; 2 bad input; 3 the chosen backend cannot run; 130 interrupted"""
@@ -26,6 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", cc.ShortfallWarning)
+            warnings.simplefilter("always", cc.InputWarning)
             warnings.showwarning = _show_warning
             _run(**options)
     except cc.InputError as error:
@@ -41,13 +45,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(
     grid: str, out: Path | None, report: Path | None, validate: int | None, top: int, paper: bool,
-    **keywords: Any,
+    vm_limits: tuple[float, float] | None, max_loading: float | None, **keywords: Any,
 ) -> None:  # fmt: skip
     if out is not None:
         check_target(out)
     if report is not None:
         check_target(report, REPORT_SUFFIXES)
-    net = load_net(grid)
+    net = _limited_net(grid, vm_limits, max_loading)
     keywords = _with_error_file(**keywords)
     cc.runcc_opf(net, **(cc.paper_settings(net) if paper else {}) | keywords)
     print(_summary(net, top))
@@ -60,17 +64,45 @@ def _run(
         cc.report(net, report, validation=validation, title=Path(grid).name)
 
 
+def _limited_net(
+    grid: str, vm_limits: tuple[float, float] | None, max_loading: float | None
+) -> pandapowerNet:
+    net = load_net(grid)
+    if vm_limits is not None:
+        fill_voltage_band(net, *vm_limits)
+    if max_loading is not None and Path(grid).suffix.lower() == ".m":
+        # An unrated transformer's sn_mva is only the base of its impedance.
+        logging.warning("--max-loading adds nothing: each rated MATPOWER branch has its limit")
+    elif max_loading is not None:
+        fill_max_loading(net, max_loading)
+    return net
+
+
 def _with_error_file(errors: Path | None = None, **keywords: Any) -> dict[str, Any]:
-    reading = {
-        name: keywords.pop(name) for name in ("sheet", "decimal", "encoding") if name in keywords
-    }
+    reading = {name: keywords.pop(name) for name in _FILE_FLAGS if name in keywords}
     if errors is not None:
-        keywords["uncertainty"] = cc.Uncertainty.from_file(errors, **reading)
+        keywords["uncertainty"] = _read_errors(errors, **reading)
     elif reading:
         raise cc.InputError(
             f"--{next(iter(reading))} describes the file of --errors, which is missing"
         )
     return keywords
+
+
+def _read_errors(file: Path, sheet: str | None = None, **reading: Any) -> cc.Uncertainty:
+    """A sheet that is named 2024 comes before the sheet at that position."""
+    try:
+        return cc.Uncertainty.from_file(file, sheet=sheet, **reading)
+    except cc.InputError as error:
+        if not (sheet and sheet.isdecimal() and f"no sheet {sheet!r}" in str(error)):
+            raise
+    return cc.Uncertainty.from_file(file, sheet=int(sheet), **reading)
+
+
+def _guarantee(net: pandapowerNet) -> str:
+    if net.res_cc_risk.empty:
+        return "none: no limit to check (see --vm-limits and --max-loading)"
+    return "met" if net.res_cc_summary["guarantee_met"].iloc[0] else "NOT met"
 
 
 def _summary(net: pandapowerNet, top: int) -> str:
@@ -83,7 +115,7 @@ def _summary(net: pandapowerNet, top: int) -> str:
         f"cost                {summary.cost:.8g}",
         f"deterministic cost  {summary.deterministic_cost:.8g}",
         f"premium             {premium:.6g}{share}",
-        f"guarantee           {'met' if summary.guarantee_met else 'NOT met'}",
+        f"guarantee           {_guarantee(net)}",
         f"OPF solves          {summary.iterations} ({summary.backend}, {summary.seconds:.1f} s)",
     ]
     riskiest = net.res_cc_risk.head(max(top, 0)).drop(columns="shortfall")
@@ -108,14 +140,27 @@ def _parser() -> argparse.ArgumentParser:
     add("--epsilon", type=_by_kind, help="violation probability: 0.05, or by kind: vm=0.01,q=0.1")
     add("--std-percent", type=float, help="error of loads and sgens that have none of their own")
     add("--errors", type=Path, metavar="FILE", help="a CSV or Excel history of forecast errors")
-    add("--sheet", help="of that file, if it has several")
+    add("--sheet", help="of that file, if it has several: a name, or a position from 0")
+    add("--unit", help="of that file's numbers: W, kW or MW (default)")
     add("--decimal", help="of that file, if it is unclear: . or ,")
     add("--encoding", help="of that file, if it is unclear")
+    add(
+        "--vm-limits", type=_band, default=None, metavar="MIN:MAX",
+        help="voltage band in p.u., such as 0.95:1.05, where a bus has none",
+    )  # fmt: skip
+    add(
+        "--max-loading", type=_percent, default=None, metavar="PERCENT",
+        help="loading limit, such as 100, where a line or transformer has none",
+    )  # fmt: skip
     add("--participation", help="who balances: slack_weight (default), capacity or optimal")
     add("--correlation", type=float, help="one coefficient between all errors")
     add("--distribution", help="normal (default), unimodal, any or empirical")
     add("--joint", action="store_true", help="all limits together hold with 1 - epsilon")
-    add("--nonlinear-samples", type=int, help="correct the margins from so many power flows")
+    add(
+        "--nonlinear-samples", type=int, metavar="DRAWS",
+        help="AC power flows that check the margins (default: as many as the check needs; "
+        "0 is the linear method)",
+    )  # fmt: skip
     add("--seed", type=int, help="of all random draws (default 0)")
     add("--opf-flow-lim", help="I limits current (default), S apparent power")
     add("--method", help="fixed_point (default) or direct")
@@ -143,6 +188,28 @@ def _by_kind(text: str) -> float | dict[str, float]:
         return {kind.strip(): float(value) for kind, value in pairs}
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not like 0.05 or vm=0.01,q=0.1") from None
+
+
+def _band(text: str) -> tuple[float, float]:
+    lowest, _, highest = map(_number, text.partition(":"))
+    if not 0 < lowest < highest < 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a band in p.u. like 0.95:1.05")
+    return lowest, highest
+
+
+def _percent(text: str) -> float:
+    percent = _number(text.removesuffix("%"))
+    if not 0 < percent < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a percentage above 0, like 100")
+    return percent
+
+
+def _number(text: str) -> float:
+    """NaN, which lies in no range, for other text."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def _draws(text: str) -> int:

@@ -15,6 +15,7 @@ from pandapower_cc.method.fixed_point import Outcome, Step
 from pandapower_cc.method.search import search
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.net.guarantee_doubts import guarantee_doubts
 from pandapower_cc.net.messages import failure_error, shortfall_message
 from pandapower_cc.net.network_doubts import network_doubts
 from pandapower_cc.net.results import clear_results, results, write_results
@@ -27,16 +28,17 @@ from pandapower_cc.solvers.ipopt import IpoptSolver
 def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
     started = perf_counter()
     case = read_case(net, keywords)
-    if doubts := list(network_doubts(case)):
-        warnings.warn(InputWarning(doubts), stacklevel=3)
+    new: dict[str, Any] = {}
     try:
         new = results(case, *solve_case(case, memory_of(net) if case.settings.warm_start else None))
         shortfall = _shortfall(case, new)
     except CCOPFNotConverged:
         clear_results(net)
+        _tell_doubts(case, new)
         raise
     new["res_cc_summary"]["seconds"] = perf_counter() - started
     write_results(net, new)
+    _tell_doubts(case, new)
     if shortfall:
         warnings.warn(shortfall, ShortfallWarning, stacklevel=3)
 
@@ -69,6 +71,11 @@ def solver_options(settings: Settings) -> SolverOptions:
     return SolverOptions(
         settings.solver_tolerance, settings.solver_time_limit, settings.solver_log_level
     )
+
+
+def _tell_doubts(case: Case, new: Mapping[str, Any]) -> None:
+    if doubts := [*network_doubts(case), *guarantee_doubts(case, new)]:
+        warnings.warn(InputWarning(doubts), stacklevel=4)
 
 
 def _shortfall(case: Case, new: Mapping[str, Any]) -> str | None:

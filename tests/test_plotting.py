@@ -124,7 +124,9 @@ def _with_dead_parts():
     return net
 
 
-@pytest.mark.filterwarnings("ignore::pandapower_cc.ShortfallWarning")
+@pytest.mark.filterwarnings(
+    "ignore::pandapower_cc.ShortfallWarning", "ignore::pandapower_cc.InputWarning"
+)
 @pytest.mark.parametrize("make", [_one_bus, _every_branch_kind, _with_dead_parts])
 def test_odd_nets_are_drawn_and_reported(make):
     net = make()

@@ -78,7 +78,8 @@ def test_json_of_a_grid_with_probabilities_of_every_size():
 def test_excel_without_the_tables_that_had_no_rows(tmp_path):
     net, file = nets.empty(), str(tmp_path / "net.xlsx")
     pp.create_poly_cost(net, pp.create_ext_grid(net, pp.create_bus(net, 20.0)), "ext_grid", 1.0)
-    pp.runcc_opf(net)
+    with pytest.warns(cc.InputWarning, match="no limit"):
+        pp.runcc_opf(net)
     pp.to_excel(net, file)
     loaded = pp.from_excel(file)
     assert "at the forecast only" in cc.report(loaded, validation=cc.validate(loaded, 10))

@@ -25,6 +25,13 @@ class Verdict:
 
 def verdict(net: pandapowerNet, summary: pd.Series, validation: Validation | None) -> Verdict:
     risk = stored_risk(net)
+    if risk.empty:
+        lines = [
+            "The grid has no limit that forecast errors can move, so nothing is guaranteed.",
+            "This is an ordinary optimal power flow, solved at the forecast only.",
+            "Give its buses a voltage band, and its lines and transformers a loading limit.",
+        ]
+        return Verdict("doubtful", "There is no limit to check", lines)
     short = risk[~risk["met"]]
     check = _check(net, summary, validation)
     if len(short):
