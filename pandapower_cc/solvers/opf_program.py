@@ -8,6 +8,7 @@ from pandapower_cc.model.arrays import Complexes, Floats, Ints, stack_parts
 from pandapower_cc.model.equations import PAIRS, Flows
 from pandapower_cc.model.limits import VM_GUARD, Bounds
 from pandapower_cc.model.problem import Opf, Point, Prices
+from pandapower_cc.model.reactive_split import q_ties
 from pandapower_cc.solvers.nlp import Iterate
 
 _LARGEST_GRADIENT = 100.0
@@ -35,6 +36,7 @@ class OpfProgram:
         self._scaled = np.flatnonzero(
             self._netted & np.tile(grid.voltage_dependent[opf.units.bus], 2)
         )
+        self._links = opf.units.links.then(q_ties(opf))
         self._linear = self._linear_constraints().tocsr()
         self.shape = (self._flow_rows.stop + self._linear.shape[0], self._linear.shape[1])
         self.jacobian_pattern = self._jacobian_pattern()
@@ -99,7 +101,7 @@ class OpfProgram:
         balance = np.zeros(2 * self.opf.grid.n_bus)
         lower, upper = bounds.lower[self.watched], bounds.upper[self.watched]
         upper[: len(self._ends)] = (upper[: len(self._ends)] / self._rating) ** 2
-        loss = -self.opf.units.links.loss
+        loss = -self._links.loss
         lines = -self.opf.costs.segments.intercept / self.cost_unit
         return Bounds(
             np.concatenate([balance, lower, loss, np.full(len(lines), -np.inf)]),
@@ -144,7 +146,7 @@ class OpfProgram:
 
     def _coupling_unit(self) -> Floats:
         """A segment's row is itself in units of cost, so its multiplier has no unit."""
-        links, segments = self.opf.units.links, self.opf.costs.segments
+        links, segments = self._links, self.opf.costs.segments
         return np.repeat([self.cost_unit, 1.0], [len(links.loss), len(segments.slope)])
 
     def _flows(self, point: Point) -> Flows:
@@ -160,7 +162,7 @@ class OpfProgram:
 
     def _linear_constraints(self) -> sparse.coo_array:
         layout, grid = self.opf.layout, self.opf.grid
-        links, segments = self.opf.units.links, self.opf.costs.segments
+        links, segments = self._links, self.opf.costs.segments
         branch = self.watched[len(self._ends) :] - layout.va_diff.start
         p = layout.p.start
         # Every row is: factor * one variable + sign * another.
