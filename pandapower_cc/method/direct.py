@@ -4,25 +4,32 @@ The fixed point treats λ as given, so it never moves the dispatch to make a mar
 does. Only the margins of nearly active limits enter, with exact gradients from adjoint solves.
 """
 
+import logging
 from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
+from pandapower_cc.method.crossing import uncrossed
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step
 from pandapower_cc.method.margin_gradient import MarginGradients
 from pandapower_cc.method.risk import Risk
+from pandapower_cc.method.shortfall import penalties
 from pandapower_cc.method.tidying import tidied
 from pandapower_cc.model.arrays import Floats, Ints, sum_by
 from pandapower_cc.model.limits import KINDS, Bounds
 from pandapower_cc.model.problem import Point, Problem
+from pandapower_cc.model.reactive_split import shared_margins
 from pandapower_cc.sensitivity.derivatives import quantity_gradients
 from pandapower_cc.sensitivity.jacobian import SingularJacobian
 from pandapower_cc.solvers.interface import Solution, SolveFailed
 from pandapower_cc.solvers.ipopt import IpoptSolver
 from pandapower_cc.solvers.nlp import Iterate
 from pandapower_cc.solvers.opf_program import OpfProgram, join_patterns
+from pandapower_cc.solvers.penalised import Optimum, is_penalised
+
+logger = logging.getLogger(__name__)
 
 _NEAR = 1.5
 _KKT_TOLERANCE = 1e-5
@@ -32,68 +39,80 @@ _MOST_ENTRIES = 5e6
 
 
 def solve_directly(start: Outcome, gamma_g: float, solver: IpoptSolver) -> Outcome:
-    """From the fixed point, which is feasible for (17). Raises `NoDispatch`."""
+    """From the fixed point. If that met a shortfall, margins may be given up as they are there.
+
+    The fixed point stands if IPOPT fails at the edge of what fits. Raises `NoDispatch`.
+    """
+    try:
+        return _improved(start, start.risk.limits.factors(gamma_g), solver)
+    except SolveFailed as failure:
+        if failure.final:
+            raise NoDispatch(f"the direct method failed ({failure.status})") from None
+        logger.warning("the direct method failed (%s): returning the fixed point", failure.status)
+        return start
+
+
+def _improved(start: Outcome, factor: Floats, solver: IpoptSolver) -> Outcome:
     started, risk, spent = perf_counter(), start.risk, 0
-    opf = risk.problem.opf
-    factor = opf.limits.factors(gamma_g)
+    opf, wanted = risk.problem.opf, risk.row_margins * factor
+    shared = shared_margins(opf, wanted)
+    # Margins that would cross stay where the fixed point put them, with one risk on both sides.
+    crossed = uncrossed(opf, shared) < shared * (1 - 1e-9)
+    bounds = opf.bounds(np.where(crossed, start.margins, 0.0))
+    scale = ~crossed * np.where(shared > wanted, shared / risk.row_margins.clip(1e-300), factor)
     near = np.zeros(len(factor), bool)
     while True:
-        near |= (risk.row_margins * factor > 0) & (
-            risk.room < _NEAR * risk.row_margins * factor + risk.allowance(0.01)
-        )
-        solution, residual = _solve(start.risk, np.flatnonzero(near), factor, solver)
+        needed = risk.row_margins * scale
+        near |= (needed > 0) & (risk.room < _NEAR * needed + risk.allowance(0.01))
+        solution, residual = _solve(start.risk, np.flatnonzero(near), scale, bounds, solver)
         spent += solution.iterations or 0
-        risk = Risk(risk.problem, solution.point)
-        if not (~near & (risk.room < risk.row_margins * factor - risk.allowance(0.0))).any():
+        risk = Risk(risk.problem, tidied(opf, solution).point)
+        if not (~near & (risk.room < risk.row_margins * scale - risk.allowance(0.0))).any():
             break
     margins = np.minimum(risk.margins * factor, opf.limits.cell_room(risk.quantities).clip(0.0))
-    point = tidied(opf, solution, opf.bounds(margins)).point
-    step = Step(
-        opf.costs.total(point.powers),
-        np.zeros(len(KINDS)),
-        spent,
-        perf_counter() - started,
-        "direct",
-    )
-    return replace(
-        start,
-        risk=Risk(risk.problem, point),
-        margins=margins,
-        steps=[*start.steps, step],
-        kkt_residual=residual,
-    )
+    cost = opf.costs.total(risk.point.powers)
+    step = Step(cost, np.zeros(len(KINDS)), spent, perf_counter() - started, "direct")
+    steps = [*start.steps, step]
+    return replace(start, risk=risk, margins=margins, steps=steps, kkt_residual=residual)
 
 
-def _solve(start: Risk, rows: Ints, factor: Floats, solver: IpoptSolver) -> tuple[Solution, float]:
-    opf = start.problem.opf
+def _solve(
+    start: Risk, rows: Ints, factor: Floats, bounds: Bounds, solver: IpoptSolver
+) -> tuple[Solution, float]:
+    opf, elastic = start.problem.opf, is_penalised(start.point)
     if len(rows) * opf.layout.n_variable > _MOST_ENTRIES:
-        raise NoDispatch(
-            f'{len(rows)} nearly active margins are too many for method="direct" on this grid'
-        )
+        problem = f'{len(rows)} nearly active margins are too many for method="direct" on this grid'
+        raise SolveFailed(problem) if elastic else NoDispatch(problem)
+    penalty = penalties(start)[rows] if elastic else np.zeros(0)
 
     def wrap(base: OpfProgram) -> DirectProgram:
-        return DirectProgram(base, start.problem, rows, factor[rows])
+        return DirectProgram(base, start.problem, rows, factor[rows], penalty)
 
-    try:
-        program, found, iterations = solver.solve_wrapped(
-            wrap, opf.own_bounds, start.point, needed=opf.limits.quantity[rows], warm=True
-        )
-    except SolveFailed as failure:
-        raise NoDispatch(f"the direct method failed ({failure.status})") from None
+    program, found, iterations = solver.solve_wrapped(
+        wrap, bounds, start.point, needed=opf.limits.quantity[rows], warm=True
+    )
     residual = program.stationarity(found)
     if residual > _KKT_TOLERANCE:
-        raise NoDispatch(f"the direct method stopped {residual:.1e} short of a KKT point")
-    return Solution(program.point(found), iterations), residual
+        raise SolveFailed(f"{residual:.1e} short of a KKT point")
+    point = program.point(found)
+    if elastic:
+        limits = program.bounds(bounds)
+        point = Optimum(program, limits, found, len(rows), program.cost_unit, program.point).point
+    return Solution(point, iterations), residual
 
 
 class DirectProgram:
     """An `OpfProgram` with a row `side * quantity + λ(s) <= side * bound` for each of `rows`.
 
+    `penalty` is empty, or gives each row a slack variable at that cost per p.u.
+
     The Hessian leaves out the margins' own curvature, which is of the order of the errors' size.
     That slows IPOPT's last steps, but does not move the point at which it stops.
     """
 
-    def __init__(self, base: OpfProgram, problem: Problem, rows: Ints, factor: Floats) -> None:
+    def __init__(
+        self, base: OpfProgram, problem: Problem, rows: Ints, factor: Floats, penalty: Floats
+    ) -> None:
         self._base, self._problem, self._rows, self._factor = base, problem, rows, factor
         self._opf, limits = problem.opf, problem.opf.limits
         self._side, self._quantity, self._flow = (
@@ -102,13 +121,25 @@ class DirectProgram:
             limits.is_flow[rows],
         )
         self._last: Risk | None = None
-        self.shape = (base.shape[0] + len(rows), base.shape[1])
+        self.cost_unit = base.cost_unit
+        self._penalty, slack = penalty / base.cost_unit, np.arange(len(penalty))
+        self._own, self._slacks = slice(base.shape[1]), slice(base.shape[1], None)
+        self.shape = (base.shape[0] + len(rows), base.shape[1] + len(slack))
         row, column = np.indices((len(rows), self._opf.layout.n_variable)).reshape(2, -1)
         self.jacobian_pattern = join_patterns(
-            [base.jacobian_pattern, (base.shape[0] + row, column)]
+            [
+                base.jacobian_pattern,
+                (base.shape[0] + row, column),
+                (base.shape[0] + slack, base.shape[1] + slack),
+            ]
         )
         self.hessian_pattern = base.hessian_pattern
-        self.objective, self.gradient = base.objective, base.gradient
+
+    def objective(self, x: Floats) -> float:
+        return self._base.objective(x[self._own]) + float(self._penalty @ x[self._slacks])
+
+    def gradient(self, x: Floats) -> Floats:
+        return np.concatenate([self._base.gradient(x[self._own]), self._penalty])
 
     def constraints(self, x: Floats) -> Floats:
         risk = self._risk(x)
@@ -116,7 +147,8 @@ class DirectProgram:
             beyond = self._factor * risk.row_margins[self._rows] - risk.room[self._rows]
         except SingularJacobian:
             beyond = np.full(len(self._rows), np.nan)
-        return np.concatenate([self._base.constraints(x), beyond])
+        beyond[: len(self._penalty)] -= x[self._slacks]
+        return np.concatenate([self._base.constraints(x[self._own]), beyond])
 
     def jacobian(self, x: Floats) -> Floats:
         risk = self._risk(x)
@@ -124,7 +156,7 @@ class DirectProgram:
         rows = self._side[:, None] * own + self._factor[:, None] * MarginGradients(risk).of(
             self._rows
         )
-        return np.concatenate([self._base.jacobian(x), rows.ravel()])
+        return np.concatenate([self._base.jacobian(x), rows.ravel(), -np.ones(len(self._penalty))])
 
     def hessian(self, x: Floats, objective_weight: float, multipliers: Floats) -> Floats:
         """Across its gradient, |flow| curves like the base's squared flow, so that row lends its Hessian."""
@@ -137,9 +169,9 @@ class DirectProgram:
 
     def bounds(self, bounds: Bounds) -> tuple[Bounds, Bounds]:
         below_zero = Bounds(np.full(len(self._rows), -np.inf), np.zeros(len(self._rows)))
-        return self._base.variable_bounds(bounds), self._base.constraint_bounds(bounds).then(
-            below_zero
-        )
+        slacks = Bounds(np.zeros(len(self._penalty)), np.full(len(self._penalty), np.inf))
+        variables = self._base.variable_bounds(bounds).then(slacks)
+        return variables, self._base.constraint_bounds(bounds).then(below_zero)
 
     def iterate(self, point: Point) -> Iterate:
         """The prices of the tightened bounds pass to the rows that stand for them."""
@@ -149,19 +181,23 @@ class DirectProgram:
             left[self._quantity[price > 0]] = 0.0
             point = replace(point, prices=replace(point.prices, bounds=left))
         own = self._base.iterate(point)
-        return replace(own, of_constraints=np.r_[own.of_constraints, price / self._base.cost_unit])
+        price, soft = price / self._base.cost_unit, slice(len(self._penalty))
+        x = np.r_[own.x, np.zeros(len(self._penalty))]
+        x[self._slacks] = self.constraints(x)[self._base.shape[0] :][soft].clip(0.0)
+        of_slacks = np.minimum(price[soft] - self._penalty, 0.0)
+        return Iterate(x, np.r_[own.of_variables, of_slacks], np.r_[own.of_constraints, price])
 
     def point(self, found: Iterate) -> Point:
         return self._base.point(found)
 
     def stationarity(self, found: Iterate) -> float:
-        """The largest entry of the Lagrangian's gradient, against the highest marginal price."""
+        """The largest entry of the Lagrangian's gradient, against the highest price or penalty."""
         rows, columns = self.jacobian_pattern
         pulls = sum_by(columns, self.jacobian(found.x) * found.of_constraints[rows], self.shape[1])
         residual = np.abs(self.gradient(found.x) + pulls + found.of_variables).max()
-        return float(
-            residual * self._base.cost_unit / self._opf.costs.top_price(self.point(found).powers)
-        )
+        top = self._opf.costs.top_price(self.point(found).powers) / self._base.cost_unit
+        paid = found.of_constraints[self._base.shape[0] :][: len(self._penalty)]
+        return float(residual / paid.max(initial=top))
 
     def _risk(self, x: Floats) -> Risk:
         point = self._opf.point(x.copy())

@@ -1,6 +1,5 @@
 """A whole run: Algorithm 1, and whatever the settings build on it."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,14 +10,13 @@ from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step, iterate
 from pandapower_cc.method.participation import optimise_factors
 from pandapower_cc.method.precedent import Precedent
+from pandapower_cc.method.prices import priced
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.solvers.interface import SolveFailed, Solver
 from pandapower_cc.solvers.ipopt import IpoptSolver
-
-logger = logging.getLogger(__name__)
 
 
 def search(
@@ -40,7 +38,7 @@ def search(
     else:
         outcome = _rescaled(problem, settings.rescale_threshold, settings.k_x, solve)
     if settings.method == "direct":
-        outcome = _direct(outcome, settings, in_process)
+        outcome = solve_directly(outcome, settings.gamma_g, in_process)
     try:
         if settings.participation == "optimal" and len(outcome.steps) > 1:
             outcome = optimise_factors(outcome, solve, in_process)
@@ -50,7 +48,7 @@ def search(
         outcome = corrected(outcome, solve, int(settings.nonlinear_samples), settings.seed)
     if outcome.sigma_scale != 1:  # the risk is always that of the user's own errors
         outcome = replace(outcome, risk=Risk(problem, outcome.risk.point))
-    return outcome
+    return priced(outcome)
 
 
 def _rescaled(
@@ -66,14 +64,3 @@ def _rescaled(
     return replace(
         solve(replace(problem, errors=problem.errors.scaled(scale)), first), sigma_scale=scale
     )
-
-
-def _direct(outcome: Outcome, settings: Settings, solver: IpoptSolver) -> Outcome:
-    risk = outcome.risk
-    wanted = risk.margins * risk.limits.factors(settings.gamma_g)
-    if (outcome.margins < wanted - risk.allowance(0.1)).any():
-        logger.warning(
-            "the margins of problem (17) do not fit: returning the fixed point's shortfall"
-        )
-        return outcome
-    return solve_directly(outcome, settings.gamma_g, solver)

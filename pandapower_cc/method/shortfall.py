@@ -9,9 +9,16 @@ from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.solvers.elastic import Slacks
 from pandapower_cc.solvers.interface import Solution
 from pandapower_cc.solvers.ipopt import IpoptSolver
+from pandapower_cc.solvers.penalised import is_penalised
 
-_PENALTY = 30.0
-"""Losing one whole margin costs as much as this many deviations of all errors, at the top price."""
+_PENALTY = 200.0
+"""Losing one whole margin costs as much as this many times all power, at the top price.
+
+Even the dearest dispatch then pays for only 0.5 % of a margin, which still counts as met.
+"""
+
+_STEEPEST = 1e8
+"""The highest penalty per p.u., in top prices. Rounding would drown the cost in a higher one."""
 
 _SMALLEST_SHARE = 0.01
 """A margin counts as at least this part of the largest of its kind, to keep the penalties in scale."""
@@ -29,6 +36,8 @@ class Shortfall:
         self._solver, self._penalty = solver, penalties(risk)
         self._soft: Mask = np.zeros(len(risk.limits), bool)
         self._last = guess if guess and guess.prices else None
+        if is_penalised(risk.point):
+            self._last = risk.point
 
     def solve(self, margins: Floats, risk: Risk) -> Solution:
         opf, limits = self._opf, self._opf.limits
@@ -51,8 +60,11 @@ class Shortfall:
 
 def penalties(risk: Risk) -> Floats:
     """What losing one p.u. of each row's margin is taken to cost."""
-    limits, errors = risk.limits, risk.problem.errors
+    limits, opf = risk.limits, risk.problem.opf
     largest = max_by(limits.kind, risk.margins, len(KINDS))[limits.kind]
     size = np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)
-    price = risk.problem.opf.costs.top_price(risk.point.powers)
-    return _PENALTY * price * np.sqrt(np.sum(errors.size**2)) / size
+    power = np.abs(risk.point.powers).sum() + np.abs(opf.grid.demand).sum() + risk.margins.max()
+    own, at = opf.own_bounds, opf.layout.powers
+    ends = (np.clip(end[at], -power, power) for end in (own.lower, own.upper))
+    price = max(map(opf.costs.top_price, ends))
+    return price * np.minimum(_PENALTY * power / size, _STEEPEST)

@@ -4,7 +4,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pandapower_cc.method.crossing import any_reset
+from pandapower_cc.method.crossing import any_reset, uncrossed
 from pandapower_cc.method.diagnosis import closest_power_flow, explanation
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.precedent import Precedent
@@ -14,8 +14,10 @@ from pandapower_cc.method.start import starts
 from pandapower_cc.method.tidying import tidied
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.problem import Opf
+from pandapower_cc.model.reactive_split import shared_margins
 from pandapower_cc.solvers.interface import Solution, SolveFailed, Solver
 from pandapower_cc.solvers.ipopt import IpoptSolver
+from pandapower_cc.solvers.penalised import is_penalised
 
 _LEEWAYS = (1e-5, 1e-3, 3e-2)
 """Standard deviations by which reduced margins are eased, until the backend finds an interior."""
@@ -40,12 +42,15 @@ class Tightener:
 
         It starts from the `last` point. Without one, the margins are zero. Raises `NoDispatch`.
         """
+        shared = shared_margins(self._opf, margins)
+        if not np.allclose(shared, margins, rtol=1e-9, atol=0):
+            margins = uncrossed(self._opf, shared)
         try:
             solution = self._tightened(margins, last) if last else self._deterministic()
         except SolveFailed as failure:
             which = "an OPF with tightened limits" if last else "the deterministic OPF"
             raise NoDispatch(f"{which} failed ({failure.status})") from None
-        return tidied(self._opf, solution, self._opf.bounds(margins))
+        return tidied(self._opf, solution)
 
     def _deterministic(self) -> Solution:
         """From the best starts; then from a feasible point, if there is one; then from the rest."""
@@ -73,7 +78,7 @@ class Tightener:
     def _tightened(self, margins: Floats, last: Risk) -> Solution:
         guess = self.precedent.point(last.point) if self.precedent and not self._guessed else None
         self._guessed = True
-        if self._shortfall is None and not any_reset(self._opf, margins):
+        if not (self._shortfall or is_penalised(last.point) or any_reset(self._opf, margins)):
             try:
                 return self.solver.solve(self._opf.bounds(margins), guess or last.point)
             except SolveFailed as failure:

@@ -34,11 +34,11 @@ class SolveFailed(Exception):
         super().__init__(status)
         self.status = status
         self.iterations = iterations
-        self._final = final
+        self.final = final
 
     def raise_if_final(self) -> None:
         """Wider bounds or another start cannot help after a time limit, or a corrupt result."""
-        if self._final:
+        if self.final:
             raise self
 
 

@@ -12,6 +12,7 @@ from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.interface import Solution, SolveFailed, SolverOptions
 from pandapower_cc.solvers.nlp import Ipopt, Iterate, Program
 from pandapower_cc.solvers.opf_program import OpfProgram
+from pandapower_cc.solvers.penalised import Optimum, is_penalised
 
 Attempts = Sequence[dict[str, Any]]
 
@@ -57,6 +58,9 @@ _ELASTIC = (_warm(1e-7, 1e-10, 50), _warm(0.1, 1e-3, 300), {"max_iter": 300})
 
 _ELASTIC_SLACKENING = 100.0
 """Penalties make the multipliers so large that rounding keeps the usual tolerance out of reach."""
+
+_STATIONARY = {"dual_inf_tol": 1e-4}
+"""IPOPT's `tol` is relative to the multipliers, even those of penalties that nothing pays."""
 
 
 class Wrapper(Program, Protocol):
@@ -112,7 +116,10 @@ class IpoptSolver:
             found, iterations = self._first_success(
                 ipopt, limits, program.iterate(start, wanted), attempts
             )
-            return Solution(program.point(found), iterations)
+            optimum = Optimum(
+                program, limits, found, len(slacks.side), base.cost_unit, program.point
+            )
+            return Solution(optimum.point, iterations)
 
         first = 0 if resume else 1 if start.prices else 2
         attempts = [self._penalised() | each for each in _ELASTIC[first:]]
@@ -135,6 +142,8 @@ class IpoptSolver:
         self._near[[] if needed is None else needed] = True
         program = wrap(self._program(bounds, start)[0])
         attempts = [_warm(1e-5, 1e-6, 200), {}] if warm else [self._penalised()]
+        if is_penalised(start):
+            attempts = [each | self._penalised() | _STATIONARY for each in attempts]
         ipopt = self._ipopt(program)
         return program, *self._first_success(
             ipopt, program.bounds(bounds), program.iterate(start), attempts

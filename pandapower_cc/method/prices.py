@@ -1,0 +1,55 @@
+"""The nodal prices of a run at or beyond the edge of what fits."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from pandapower_cc.method.fixed_point import Outcome
+from pandapower_cc.method.margin_gradient import MarginGradients
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.problem import Prices
+from pandapower_cc.solvers.penalised import Optimum, PenalisedPrices
+
+_MOST_ROWS = 10
+"""Near the edge a few margins are far dearer than all others."""
+
+
+def priced(outcome: Outcome) -> Outcome:
+    """The outcome with the derivatives of its cost in place of multipliers that hold penalties."""
+    risk, found = outcome.risk, outcome.risk.point.prices
+    if not isinstance(found, PenalisedPrices):
+        return outcome
+    prices = found.optimum.cost_prices()
+    smooth = risk.problem.joint is None and risk.problem.distribution != "sampled"
+    if smooth and outcome.steps[-1].update != "direct":
+        prices = _with_moving_margins(outcome, found.optimum, prices)
+    risk = copy.copy(risk)  # `replace` would compute the variances again
+    vars(risk)["point"] = replace(risk.point, prices=prices)
+    return replace(outcome, risk=risk)
+
+
+def _with_moving_margins(outcome: Outcome, optimum: Optimum, prices: Prices) -> Prices:
+    """More demand moves the point, the point moves the margins, and those move the point again."""
+    risk = outcome.risk
+    binding = np.abs(risk.room - risk.row_margins) < risk.allowance(0.01)
+    of_cost = _by_margin(risk, prices)
+    worth = np.abs(of_cost) * risk.row_margins * binding
+    rows = np.argsort(-worth)[:_MOST_ROWS]
+    rows = rows[worth[rows] > 0]
+    if not len(rows):
+        return prices
+    of_margins = [optimum.prices_of(gradient) for gradient in MarginGradients(risk).of(rows)]
+    feedback = np.column_stack([_by_margin(risk, each)[rows] for each in of_margins])
+    total = np.linalg.lstsq(np.eye(len(rows)) - feedback, of_cost[rows], rcond=None)[0]
+    more = total @ np.array([each.balance for each in of_margins])
+    return replace(prices, balance=prices.balance + more)
+
+
+def _by_margin(risk: Risk, prices: Prices) -> Floats:
+    """The derivative by each row's margin. A flow's price is stated at its untightened bound."""
+    limits = risk.limits
+    slope, flow = limits.side.astype(float), limits.is_flow
+    slope[flow] = risk.quantities[limits.quantity[flow]] / limits.bound[flow]
+    return slope * prices.bounds[limits.quantity]
