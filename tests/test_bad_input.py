@@ -48,7 +48,7 @@ def test_all_faults_come_at_once_and_old_results_stay():
     ("table", "column", "value", "cause"),
     [
         ("ext_grid", "in_service", False, "no reference bus"),
-        ("ext_grid", "min_p_mw", 200.0, "able to balance"),
+        ("ext_grid", "slack_weight", 0.0, "able to balance"),
         ("ext_grid", "slack_weight", -1.0, "must not be negative"),
         ("load", "bus", 99, "load 0, bus = 99: there is no such bus"),
         ("load", "p_mw", "80 MW", "p_mw = '80 MW': must be a finite number"),

@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+import pandapower_cc as cc
 from tests import nets
 from tests.replay import assert_replays, dispatched, runopp, runpp
 
@@ -234,3 +235,55 @@ def test_open_line_end_has_no_voltage_limit():
     net.bus["max_vm_pu"], net.ext_grid["vm_pu"] = 1.2, 1.15
     pp.create_switch(net, 1, 0, "l", closed=False)
     assert solved(net).res_line.vm_to_pu[0] > 1.15
+
+
+def _fixed_exchange(p_mw, width=0.0, slack_gen=False):
+    """A battery follows the load, so that the infeed keeps to its schedule."""
+    net = nets.empty()
+    for _ in range(2):
+        nets.add_bus(net, 20.0)
+    limits = {"min_p_mw": p_mw, "max_p_mw": p_mw + width}
+    if slack_gen:
+        pp.create_gen(net, 0, p_mw, slack=True, min_vm_pu=1.0, max_vm_pu=1.0, **limits)
+    else:
+        pp.create_ext_grid(net, 0, **limits)
+    nets.add_line(net, 0, 1, 3.0)
+    pp.create_load(net, 1, 3.0, 0.8, std_p_percent=10.0)
+    battery = {"min_p_mw": -5.0, "max_p_mw": 5.0, "min_q_mvar": -1.0, "max_q_mvar": 1.0}
+    pp.create_storage(net, 1, 0.0, 10.0, controllable=True, **battery)
+    return net
+
+
+@pytest.mark.parametrize(
+    ("exchange", "keywords"),
+    [
+        ((1.0,), {}),
+        ((0.0,), {}),
+        ((-1.0, 1e-10), {}),
+        ((1.0, 0.0, True), {}),
+        ((0.0,), {"participation": "capacity"}),
+        ((1.0,), {"participation": "optimal"}),
+        ((0.0,), {"method": "direct"}),
+        ((0.0,), {"joint": True}),
+        ((0.0,), {"nonlinear_samples": 500}),
+    ],
+)
+def test_fixed_exchange_is_a_dispatch_with_a_shortfall(exchange, keywords):
+    net = _fixed_exchange(*exchange)
+    with pytest.warns(cc.ShortfallWarning, match="max_p_mw"):
+        pp.runcc_opf(net, **keywords)
+    assert net.res_bus.p_mw[0] == pytest.approx(-exchange[0], abs=1e-6)
+    assert_replays(net)
+    # Every error moves the infeed off its schedule, half of them to either side.
+    short = net.res_cc_risk[~net.res_cc_risk.met]
+    assert sorted(short["limit"]) == ["max_p_mw", "min_p_mw"]
+    assert short.probability.tolist() == pytest.approx([0.5, 0.5], abs=0.05)
+    assert cc.validate(net, 200).any_rate == 1
+
+
+def test_fixed_exchange_leaves_the_balancing_to_a_unit_with_room():
+    net = _fixed_exchange(1.0)
+    nets.add_gen(net, 1, 30.0, slack_weight=1.0)
+    pp.runcc_opf(net)
+    assert net.res_gen_cc.participation[0] == 1
+    assert net.res_cc_summary.guarantee_met[0]

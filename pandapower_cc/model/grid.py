@@ -99,7 +99,7 @@ class Units:
     participation: Floats
     """The unit's part of its island's balancing power."""
     can_balance: Mask
-    """Gens and ext_grids with a P range."""
+    """Gens and ext_grids with a P range, and those that balance for want of one."""
     netted: Mask
     """Sgens, loads and storages: `runpp` nets them with the bus's voltage-dependent demand."""
     links: Links

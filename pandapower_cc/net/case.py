@@ -91,11 +91,10 @@ def _balancing_faults(case: Case) -> Iterator[Fault]:
     grid, n_island = opf.grid, len(opf.grid.reference)
     disturbed = sum_by(np.tile(grid.island, 2), errors.size, n_island) > 0
     balanced = sum_by(grid.island[opf.units.bus], opf.units.participation, n_island) > 0
-    needs = "a slack_weight above 0 and " if case.settings.participation == "slack_weight" else ""
     labels = case.network.tables["bus"].index
     for reference in grid.reference[disturbed & ~balanced]:
         problem = (
             "no unit in this bus's island is able to balance the errors: that takes an ext_grid "
-            f"or a controllable gen with {needs}max_p_mw above min_p_mw"
+            "or a controllable gen with a slack_weight above 0"
         )
         yield Fault(problem, "bus", int(labels[case.network.bus(labels) == reference][0]))

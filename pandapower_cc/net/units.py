@@ -80,13 +80,14 @@ def read_units(network: Network, blocks: Blocks, participation: str) -> Units:
     bus = np.concatenate([block.bus for block in blocks.values()])
     netted = [np.full(len(block.rows), key in NETTED) for key, block in blocks.items()]
     spans = _balancing_spans(blocks, len(bus))
+    factors = _participation(network, blocks, bus, spans, participation)
     return Units(
         bus=bus,
         set_point=np.concatenate([_set_point(block) for block in blocks.values()]) / base,
         vm_set_point=np.concatenate([vm_set_point(block) for block in blocks.values()]),
         q_share=share_by(bus, _reactive_weights(network, blocks, bus), network.grid.n_bus),
-        participation=_participation(network, blocks, bus, spans, participation),
-        can_balance=spans > 0,
+        participation=factors,
+        can_balance=(spans > 0) | (factors > 0),
         netted=np.concatenate(netted),
         links=_links(blocks, base).then(_power_factor_links(blocks, len(bus))),
     )
@@ -95,6 +96,11 @@ def read_units(network: Network, blocks: Blocks, participation: str) -> Units:
 def references(blocks: Blocks) -> Ints:
     """The units whose angle `runpp` holds."""
     return np.r_[blocks["ext_grid"].units, blocks["gen"].units[blocks["gen"]["slack"] != 0]]
+
+
+def _is_reference(blocks: Blocks) -> Mask:
+    units = np.concatenate([block.units for block in blocks.values()])
+    return np.isin(units, references(blocks))
 
 
 def is_fixed(block: Block) -> Mask:
@@ -153,9 +159,8 @@ def _reactive_weights(network: Network, blocks: Blocks, bus: Ints) -> Floats:
         block = blocks[key]
         limits = (block[block.column(name, "mvar")] for name in ("min_q", "max_q"))
         spans[block.units] = _span(*limits)
-    return _or_references(
-        network, _unlimited_first(spans, bus, network.grid.n_bus), bus, references(blocks)
-    )
+    by_range = _unlimited_first(spans, bus, network.grid.n_bus)
+    return _first_in_island(network, bus, [by_range, _is_reference(blocks)])
 
 
 def _balancing_spans(blocks: Blocks, n_unit: int) -> Floats:
@@ -167,25 +172,28 @@ def _balancing_spans(blocks: Blocks, n_unit: int) -> Floats:
 
 
 def _participation(network: Network, blocks: Blocks, bus: Ints, spans: Floats, rule: str) -> Floats:
+    """Where no unit has room, the reference still takes the errors, and its limits fall short."""
     island, n_island = network.grid.island[bus], len(network.grid.reference)
-    weights, gen = np.zeros(len(bus)), blocks["gen"]
-    for block in (blocks[key] for key in BALANCING):
-        weights[block.units] = block["slack_weight"]
+    is_reference = _is_reference(blocks)
     if rule != "slack_weight":
-        return share_by(island, _unlimited_first(spans, island, n_island), n_island)
-    # A gen's weight is 0 by default, even where it is the slack.
-    slack_gens = gen.units[(gen["slack"] != 0) & (spans[gen.units] > 0)]
-    return share_by(
-        island, _or_references(network, weights * (spans > 0), bus, slack_gens), n_island
-    )
+        choices = [_unlimited_first(spans, island, n_island), is_reference]
+    else:
+        weights, gen = np.zeros(len(bus)), blocks["gen"]
+        for block in (blocks[key] for key in BALANCING):
+            weights[block.units] = block["slack_weight"]
+        # A gen's weight is 0 by default, even where it is the slack.
+        slack_gens = is_reference & np.isin(np.arange(len(bus)), gen.units)
+        free = spans > 0
+        choices = [weights * free, slack_gens & free, weights * is_reference, slack_gens]
+    return share_by(island, _first_in_island(network, bus, choices), n_island)
 
 
-def _or_references(network: Network, weights: Floats, bus: Ints, fallback: Ints) -> Floats:
-    """`weights`, with those of the units `fallback` set to 1 in islands that have none."""
-    island = network.grid.island[bus]
-    empty = sum_by(island, weights, len(network.grid.reference)) == 0
-    weights = weights.astype(float)
-    weights[fallback[empty[island[fallback]]]] = 1.0
+def _first_in_island(network: Network, bus: Ints, choices: list[Any]) -> Floats:
+    """In each island, the first of these weights of the units that is not all 0 there."""
+    island, weights = network.grid.island[bus], np.zeros(len(bus))
+    for choice in choices:
+        empty = sum_by(island, weights, len(network.grid.reference)) == 0
+        weights = np.where(empty[island], choice, weights)
     return weights
 
 
