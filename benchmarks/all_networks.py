@@ -2,7 +2,7 @@
 
 Each is reported as solved, shortfall or the cause of its failure, beside what runopp does.
 It fails on any other exception, on a result that runpp does not reproduce, and on a grid that
-runopp solves and we neither solve nor refuse for its asymmetric loads.
+runopp solves and we do not.
 
 python -m benchmarks.all_networks [NAME ...]
 """
@@ -85,8 +85,7 @@ def main() -> int:
         )
         if net.OPF_converged and not replays(net):
             faults.append(f"{name}: runpp does not reproduce the result")
-        # runopp solves a net with asymmetric loads by leaving them out.
-        if reference == "solves" and not net.OPF_converged and not len(net.asymmetric_load):
+        if reference == "solves" and not net.OPF_converged:
             faults.append(f"{name}: runopp solves it")
     print(f"\n{len(faults)} faults", *faults, sep="\n")
     return bool(faults)

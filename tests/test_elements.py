@@ -102,7 +102,14 @@ def _voltage_dependent_with_company(net):
     nets.add_gen(net, 2, 1.0, pp.create_sgen, max_p_mw=5.0, min_q_mvar=-1.0, max_q_mvar=1.0)
 
 
+def _asymmetric(net):
+    pp.create_asymmetric_load(net, 2, 4.0, 2.0, 1.0, 0.5, 0.0, -1.5, scaling=0.8, index=5)
+    pp.create_asymmetric_load(net, 1, 9.0, in_service=False)
+    pp.create_asymmetric_sgen(net, 1, 0.0, 3.0, 1.0, 1.0, type="delta")
+
+
 ELEMENTS = {
+    "asymmetric injections": _asymmetric,
     "phase shift": lambda net: _feeder(net, shift_degree=150.0),
     "two phase shifts": _cascade,
     "tap changer": lambda net: _feeder(
@@ -202,6 +209,19 @@ def test_unsupplied_load_gets_a_warning():
     assert_replays(net)
 
 
+def test_asymmetric_loads_are_said_to_be_certain_or_unsupplied():
+    net = nets.ring()
+    _asymmetric(net)
+    pp.create_asymmetric_load(net, nets.add_bus(net), 1.0, 2.0, index=9)
+    with pytest.warns(cc.InputWarning) as caught:
+        pp.runcc_opf(net, std_percent=5)
+    unsupplied, load, sgen = map(str, caught[0].message.faults)
+    assert unsupplied.startswith("3 MW")
+    assert unsupplied.endswith("asymmetric_load 9")
+    assert "no forecast error to asymmetric_load 5;" in load
+    assert "no forecast error to asymmetric_sgen 0;" in sgen
+
+
 def test_single_bus():
     net = nets.empty()
     pp.create_ext_grid(net, nets.add_bus(net), max_p_mw=10.0)
@@ -246,8 +266,14 @@ def test_real_grid_solves_and_replays(grid):
         (lambda net: pp.create_tcsc(net, 1, 2, 1, -10, 5, 140), "tcsc 0: FACTS"),
         (lambda net: pp.create_vsc(net, 2, pp.create_bus_dc(net, 110), 0.1, 5, 0.1), "vsc 0"),
         (lambda net: pp.create_bus_dc(net, 110), "bus_dc 0: DC grids"),
-        (lambda net: pp.create_asymmetric_load(net, 2, 1.0), "asymmetric_load 0"),
-        (lambda net: pp.create_asymmetric_sgen(net, 2, 1.0), "asymmetric_sgen 0"),
+        (
+            lambda net: pp.create_asymmetric_sgen(net, 2, 1.0, controllable=True),
+            "asymmetric_sgen 0, controllable",
+        ),
+        (
+            lambda net: pp.create_asymmetric_load(net, 2, 1.0, std_p_percent=5.0),
+            "asymmetric_load 0, std_p_percent = 5.0: this column is read only in load, sgen",
+        ),
         (
             lambda net: pp.create_pwl_cost(net, 0, "gen", [[0, 5, 9], [5, 9, 1]], check=False),
             "non-convex",

@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Mask
 from pandapower_cc.model.settings import is_number
-from pandapower_cc.net.schema import SCHEMA, SWITCHED, UNSUPPORTED, ZIP_COLUMNS
+from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, SWITCHED, UNSUPPORTED, ZIP_COLUMNS
 from pandapower_cc.net.tables import Table, Tables
 
 _ADDED = {name for table in SCHEMA.values() for name, spec in table.items() if spec.meaning}
@@ -101,6 +101,9 @@ def _unsupported_features(tables: Tables) -> Iterator[Fault]:
         yield from refuse("load", tables["load"]["controllable"], column, problem)
     problem = "the OPF does not switch shunts; model it as a gen or a controllable sgen"
     yield from refuse("shunt", tables["shunt"].in_service, "controllable", problem)
+    for name in ASYMMETRIC:
+        problem = "the OPF does not dispatch single phases; model it as a controllable load or sgen"
+        yield from refuse(name, tables[name].in_service, "controllable", problem)
 
 
 def _crossed_limits(table: Table) -> Iterator[Fault]:

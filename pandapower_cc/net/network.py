@@ -24,8 +24,8 @@ from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Complexes, Floats, Ints
 from pandapower_cc.model.equations import Flows
 from pandapower_cc.model.grid import Grid
-from pandapower_cc.net.schema import UNSUPPORTED
-from pandapower_cc.net.tables import Table, Tables
+from pandapower_cc.net.schema import ASYMMETRIC, UNSUPPORTED
+from pandapower_cc.net.tables import Table, Tables, active_power
 
 RESULT_TABLES = tuple(f"res_{name}" for name in get_relevant_elements("pf"))
 
@@ -260,12 +260,8 @@ def _plain(cells: pd.Series) -> Any:
 
 def _base_mva(tables: Tables) -> float:
     """A power of ten near the net's typical injection, so that `sn_mva` changes nothing."""
-    sizes = np.concatenate(
-        [
-            np.abs(table["p_mw"] * table["scaling"])[table.in_service]
-            for table in (tables[name] for name in ("load", "sgen", "gen", "storage"))
-        ]
-    )
+    injections = (tables[name] for name in ("load", "sgen", "gen", "storage", *ASYMMETRIC))
+    sizes = np.concatenate([np.abs(active_power(table))[table.in_service] for table in injections])
     if not sizes.any():
         return 1.0
     return float(np.clip(10 ** np.ceil(np.log10(2 * sizes[sizes > 0].mean())), 1e-3, 100.0))

@@ -88,6 +88,13 @@ _INJECTION = {
         "flag", False, meaning="if controllable, Q follows P in the ratio of `q_mvar` to `p_mw`"
     ),
 }
+ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
+_PHASES = {
+    **_at("bus"),
+    **_numbers("p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar"),
+    **_SCALING,
+    **_flags("controllable"),
+}
 _WARD = {**_at("bus"), **_numbers("ps_mw qs_mvar pz_mw qz_mvar")}
 _PARALLEL = _numbers("df parallel", 1.0, POSITIVE)
 _TAPS = {
@@ -113,6 +120,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
     "load": {**_INJECTION, **_numbers(" ".join(ZIP_COLUMNS), 0.0), **_ERRORS},
     "sgen": {**_INJECTION, **_flags("reactive_capability_curve"), **_ERRORS},
     "storage": _INJECTION,
+    **dict.fromkeys(ASYMMETRIC, _PHASES),
     "motor": {
         **_at("bus"),
         **_numbers("pn_mech_mw"),
@@ -227,7 +235,6 @@ UNSUPPORTED = {
     **dict.fromkeys(("svc", "ssc", "tcsc"), "FACTS devices"),
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar"), "converters"),
     **dict.fromkeys(("bus_dc", "line_dc", "load_dc", "source_dc"), "DC grids"),
-    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), "asymmetric injections"),
 }
 
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}

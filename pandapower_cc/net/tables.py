@@ -10,9 +10,10 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Floats, Ints, Mask
-from pandapower_cc.net.schema import SCHEMA, Column
+from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, Column
 
 _TRUTH = {True: 1.0, False: 0.0, "true": 1.0, "false": 0.0}
+_MOST_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,12 @@ class Table:
         """The row of each index label; -1 where there is none."""
         return self.source.index.get_indexer(labels)
 
+    def listed(self, rows: Mask | Ints) -> str:
+        """The first few of `rows`, such as "load 3, 7"."""
+        labels = self.index[rows]
+        more = ", ..." if len(labels) > _MOST_LISTED else ""
+        return f"{self.name} {', '.join(map(str, labels[:_MOST_LISTED]))}{more}"
+
     def faults(self, rows: Mask | Ints, column: str | None, problem: str) -> list[Fault]:
         """A fault for each of `rows`, showing the value as the user wrote it."""
         index = self.source.index[rows].tolist()
@@ -54,6 +61,12 @@ class Table:
 
 
 Tables = dict[str, Table]
+
+
+def active_power(table: Table) -> Floats:
+    """Each row's P in MW, scaled, and summed over the phases where it has them."""
+    columns = ("p_a_mw", "p_b_mw", "p_c_mw") if table.name in ASYMMETRIC else ("p_mw",)
+    return table["scaling"] * sum(table[column] for column in columns)
 
 
 def read_tables(net: pandapowerNet, faults: list[Fault]) -> Tables:
