@@ -12,8 +12,10 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Mask
 from pandapower_cc.model.settings import is_number
+from pandapower_cc.net.options import option_faults
 from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, SWITCHED, UNSUPPORTED, ZIP_COLUMNS
 from pandapower_cc.net.tables import Table, Tables
+from pandapower_cc.net.versions import VOLTAGE_DEPENDENCE
 
 _ADDED = {name for table in SCHEMA.values() for name, spec in table.items() if spec.meaning}
 _KNOWN = {name for table in SCHEMA.values() for name in table}
@@ -36,10 +38,9 @@ def table_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
         problem = "must not be 0, as constant_power_factor takes the ratio of q_mvar to it"
         yield from table.faults(tied & (table["p_mw"] == 0), "p_mw", problem)
     load = tables["load"]
-    for part in "pq":
-        total = load[f"const_z_{part}_percent"] + load[f"const_i_{part}_percent"]
-        problem = f"exceeds 100 together with const_i_{part}_percent"
-        yield from load.faults(load.in_service & (total > 100), f"const_z_{part}_percent", problem)
+    for impedance, current in VOLTAGE_DEPENDENCE:
+        too_much = load.in_service & (load[impedance] + load[current] > 100)
+        yield from load.faults(too_much, impedance, f"exceeds 100 together with {current}")
 
 
 def topology_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
@@ -52,6 +53,8 @@ def topology_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
             if spec.dtype == "bus" and len(table):
                 unknown = tables["bus"].positions(table[column]) < 0
                 yield from table.faults(unknown, column, "there is no such bus")
+    yield from option_faults(net)
+    yield from _unconverted_taps(tables)
     yield from _switch_faults(tables)
     slack_gens = _live(tables, "gen") & tables["gen"]["slack"]
     if not _live(tables, "ext_grid").any() and not slack_gens.any():
@@ -61,6 +64,15 @@ def topology_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
 def _live(tables: Tables, name: str) -> Mask:
     bus, table = tables["bus"], tables[name]
     return table.in_service & np.isin(table["bus"], bus.index[bus.in_service])
+
+
+def _unconverted_taps(tables: Tables) -> Iterator[Fault]:
+    for table in (tables["trafo"], tables["trafo3w"]):
+        for tap in ("tap", "tap2") if len(table) else ():
+            old, new = f"{tap}_phase_shifter", f"{tap}_changer_type"
+            if old in table.source and new not in table.source:
+                problem = f"is from pandapower 2; give {new} instead: 'Ratio', or 'Ideal' for True"
+                yield Fault(problem, table.name, column=old)
 
 
 def _switch_faults(tables: Tables) -> Iterator[Fault]:
@@ -80,9 +92,6 @@ def _unsupported_elements(net: pandapowerNet) -> Iterator[Fault]:
         if isinstance(frame, pd.DataFrame) and len(frame):
             for label in frame.index[frame["in_service"].to_numpy(bool, na_value=True)]:
                 yield Fault(f"{kind} are not supported; take it out of service", name, label)
-    if net.get("user_pf_options", {}).get("tdpf"):
-        problem = "temperature-dependent power flow is not supported"
-        yield Fault(problem, "user_pf_options", column="tdpf", value=True)
 
 
 def _unsupported_features(tables: Tables) -> Iterator[Fault]:

@@ -24,34 +24,13 @@ from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Complexes, Floats, Ints
 from pandapower_cc.model.equations import Flows
 from pandapower_cc.model.grid import Grid
-from pandapower_cc.net.schema import ASYMMETRIC, UNSUPPORTED
+from pandapower_cc.net.options import converter_options, user_options
+from pandapower_cc.net.schema import ASYMMETRIC, SELECTS_MODEL, UNSUPPORTED
 from pandapower_cc.net.tables import Table, Tables, active_power
+from pandapower_cc.net.versions import CONSTANT_CURRENT, CONSTANT_IMPEDANCE
 
 RESULT_TABLES = tuple(f"res_{name}" for name in get_relevant_elements("pf"))
 
-_MODEL_OPTIONS = {
-    "calculate_voltage_angles": True,
-    "consider_line_temperature": False,
-    "neglect_open_switch_branches": False,
-    "switch_rx_ratio": 2,
-    "trafo3w_losses": "hv",
-    "trafo_loading": "current",
-    "trafo_model": "t",
-    "voltage_depend_loads": True,
-}
-"""The options of `runpp` that change the model, which `net.user_pf_options` may override."""
-
-_SOLVER_OPTIONS = {
-    "algorithm": "nr",
-    "check_connectivity": True,
-    "enforce_p_lims": False,
-    "enforce_q_lims": False,
-    "init": "flat",
-    "lightsim2grid": False,
-    "max_iteration": 0,
-    "numba": False,
-    "tolerance_mva": 1e-8,
-}
 _MOST_BUSES_UNCOMPILED = 100_000
 _LOOKUPS = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
 _CONVERTER_ERRORS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, Warning)
@@ -62,6 +41,7 @@ class Network:
 
     def __init__(self, net: pandapowerNet, tables: Tables) -> None:
         self.tables, self._sn_mva = tables, float(net.sn_mva)
+        self.user_options = user_options(net)
         self._work = _working_copy(net, tables)
         self._unsupported = {
             name: net[name].index for name in UNSUPPORTED if len(net.get(name, ()))
@@ -169,8 +149,8 @@ class Network:
             y_mutual=np.concatenate([y_ft, y_tf]),
             shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
             demand=(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base,
-            constant_current=bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q],
-            constant_impedance=bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q],
+            constant_current=bus[:, CONSTANT_CURRENT] @ [1, 1j],
+            constant_impedance=bus[:, CONSTANT_IMPEDANCE] @ [1, 1j],
             island=island,
             reference=references[np.unique(island[references], return_index=True)[1]],
         )
@@ -227,10 +207,8 @@ def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:
         work[name] = _frame(table)
     work.sn_mva = _base_mva(tables)
     work._pd2ppc_lookups = {name: np.zeros(0, np.int64) for name in _LOOKUPS}
-    chosen = net.get("user_pf_options", {})
-    options = {name: chosen.get(name, default) for name, default in _MODEL_OPTIONS.items()}
     with _converter():
-        _init_runpp_options(work, **options, **_SOLVER_OPTIONS)
+        _init_runpp_options(work, **converter_options(user_options(net)))
     return work
 
 
@@ -239,6 +217,8 @@ def _frame(table: Table) -> pd.DataFrame:
     if not len(table):
         return table.source.copy(deep=False)
     columns = {name: _plain(cells) for name, cells in table.source.items()} | table.columns
+    for name in set(SELECTS_MODEL) - set(table.source):
+        columns.pop(name, None)
     if table.name in ("load", "sgen", "storage"):
         for name in ("p_mw", "q_mvar"):
             columns[name] = np.where(table["controllable"], 0.0, table[name])

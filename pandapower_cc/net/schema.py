@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.net.versions import VOLTAGE_DEPENDENCE
 
 
 @dataclass(frozen=True)
@@ -100,10 +101,10 @@ _PARALLEL = _numbers("df parallel", 1.0, POSITIVE)
 _TAPS = {
     **_numbers("tap_pos tap_neutral tap_min tap_max tap_step_percent tap_step_degree", np.nan),
     **_texts("tap_side tap_changer_type"),
-    **_flags("tap_dependency_table"),
+    **_flags("tap_dependency_table tap_dependent_impedance"),
     **_numbers("pfe_kw i0_percent", 0.0),
 }
-ZIP_COLUMNS = ("const_i_p_percent", "const_i_q_percent", "const_z_p_percent", "const_z_q_percent")
+ZIP_COLUMNS = tuple(column for pair in VOLTAGE_DEPENDENCE for column in pair)
 POLYNOMIAL_COLUMNS = {
     "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
     "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
@@ -239,3 +240,11 @@ UNSUPPORTED = {
 
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 """The table that each `et` of a switch points into."""
+
+SELECTS_MODEL = (
+    "tap_changer_type",
+    "tap_dependency_table",
+    "tap_dependent_impedance",
+    "step_dependency_table",
+)
+"""By whether these exist, `runpp` tells a net of pandapower 2 from a newer one. Never add them."""
