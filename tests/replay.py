@@ -45,6 +45,10 @@ def assert_replays(net, ignore=(), **options):
     """Every result agrees with `runpp`'s: voltages to 1e-6 p.u., the rest to 1e-4 of its unit."""
     replayed = dispatched(net)
     runpp(replayed, **{"tolerance_mva": 1e-9} | options)
+    assert_same_results(net, replayed, ignore)
+
+
+def assert_same_results(net, replayed, ignore=()):
     for key in replayed:
         if key.startswith("res_") and f"_empty_{key}" in net and len(replayed[key]):
             for column in replayed[key].columns.difference(["lam_p", "lam_q"]):

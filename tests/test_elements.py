@@ -84,12 +84,8 @@ def _everything_off(net):
     pp.create_svc(net, 2, 1, -10, 1.0, 140, in_service=False)
 
 
-_ZIP = {
-    "const_z_p_percent": 40,
-    "const_i_p_percent": 30,
-    "const_z_q_percent": 70,
-    "const_i_q_percent": 10,
-}
+# Two columns before pandapower 3.2, and four from then on.
+_ZIP = dict(zip(nets.empty().load.filter(like="const_"), (40, 30, 70, 10), strict=False))
 
 
 def _voltage_dependent(net):
@@ -181,7 +177,8 @@ def test_connected_ext_grids_hold_their_angles_and_share_by_weight():
     pp.create_poly_cost(
         net, pp.create_ext_grid(net, 2, 1.01, -1.0, slack_weight=3.0), "ext_grid", 50.0
     )
-    pp.runcc_opf(net)
+    with pytest.warns(cc.InputWarning, match="ext_grid 0, 1 are connected"):
+        pp.runcc_opf(net)
     assert net.res_bus.va_degree[2] == pytest.approx(-1.0)
     assert net.res_ext_grid_cc.participation.tolist() == [0.25, 0.75]
     assert_replays(net)

@@ -12,7 +12,7 @@ from pandapower_cc.model.arrays import Floats, Ints, sum_by
 from pandapower_cc.model.costs import Costs, Segments
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.schema import POLYNOMIAL_COLUMNS
-from pandapower_cc.net.tables import Table
+from pandapower_cc.net.tables import Table, Tables
 from pandapower_cc.net.units import BALANCING, NETTED, Blocks
 
 logger = logging.getLogger(__name__)
@@ -36,6 +36,12 @@ def read_costs(network: Network, blocks: Blocks, n_unit: int, faults: list[Fault
         return np.concatenate([sum_by(unit[rows], part, n_unit) for part in parts])
 
     return Costs(float(coefficients(0).sum()), coefficients(1), coefficients(2), segments)
+
+
+def priced_units(tables: Tables, blocks: Blocks) -> Ints:
+    """The units that have a row in a cost table, even if it says 0."""
+    rows = [_priced_units(tables[name], blocks, [])[0] for name in ("poly_cost", "pwl_cost")]
+    return np.setdiff1d(np.concatenate(rows), [-1])
 
 
 def _priced_units(table: Table, blocks: Blocks, faults: list[Fault]) -> tuple[Ints, Floats]:

@@ -13,7 +13,7 @@ from pandapower_cc.model.arrays import Floats, Ints, Mask, sum_by
 from pandapower_cc.model.grid import Units
 from pandapower_cc.model.limits import KINDS, Layout, Limits
 from pandapower_cc.net.network import Network
-from pandapower_cc.net.ratings import ratings
+from pandapower_cc.net.ratings import has_placeholder, ratings
 from pandapower_cc.net.tables import Table
 from pandapower_cc.net.units import (
     BALANCING,
@@ -198,7 +198,9 @@ def _branch_limits(network: Network, layout: Layout, limit_current: bool) -> Ite
             percent = np.where(np.isnan(percent), 100.0, percent)
         flow = layout.flow.start + rated.end
         cells = _Cells(table, "max_loading_percent", "loading", 1, rated.rows, flow, scale, percent)
-        yield cells.where(np.isfinite(percent) & (percent > 0))
+        yield cells.where(
+            np.isfinite(percent) & (percent > 0) & ~has_placeholder(table)[rated.rows]
+        )
     for name in ("line", "trafo", "impedance"):
         branch = network.branch(name)
         rows = np.flatnonzero(branch >= 0)

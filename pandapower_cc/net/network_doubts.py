@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
 from pandapower_cc.errors import Fault
+from pandapower_cc.model.costs import Costs
 from pandapower_cc.net.case import Case
+from pandapower_cc.net.costs import priced_units
 from pandapower_cc.net.network import Network
-from pandapower_cc.net.schema import ASYMMETRIC
-from pandapower_cc.net.tables import Table, active_power
+from pandapower_cc.net.options import option_doubts
+from pandapower_cc.net.ratings import has_placeholder
+from pandapower_cc.net.schema import ASYMMETRIC, ZIP_COLUMNS
+from pandapower_cc.net.tables import Table, Tables, active_power
+from pandapower_cc.net.units import BALANCING, references
+from pandapower_cc.net.versions import UNREAD_VOLTAGE_DEPENDENCE
 
 
 def network_doubts(case: Case) -> Iterator[Fault]:
@@ -14,6 +23,10 @@ def network_doubts(case: Case) -> Iterator[Fault]:
         yield from _unsupplied_load(case.network, case.network.tables[name])
     if case.settings.std_percent:
         yield from _phases_without_errors(case.network)
+    yield from _unrated_trafos(case.network)
+    yield from _undispatched_infeeds(case)
+    yield from _unread_columns(case.network.tables)
+    yield from option_doubts(case.network.user_options, case.network.tables)
 
 
 def _unsupplied_load(network: Network, load: Table) -> Iterator[Fault]:
@@ -35,3 +48,55 @@ def _phases_without_errors(network: Network) -> Iterator[Fault]:
                 f"std_percent gives no forecast error to {table.listed(certain)}; "
                 "to give one, add a load with p_mw=0 and a std_p_mw at the same bus"
             )
+
+
+def _unrated_trafos(network: Network) -> Iterator[Fault]:
+    trafo = network.tables["trafo"]
+    limited = (network.branch("trafo") >= 0) & (trafo["max_loading_percent"] > 0)
+    unrated = limited & has_placeholder(trafo)
+    if unrated.any():
+        yield Fault(
+            f"{trafo.listed(unrated)}: sn_mva = 99.999 is the converter's placeholder for no rating, "
+            "so max_loading_percent is not applied. If it is the rating, make it 100"
+        )
+
+
+def _undispatched_infeeds(case: Case) -> Iterator[Fault]:
+    """The angles of connected references decide how they share the load, not their prices."""
+    opf = case.problem.opf
+    held = np.intersect1d(references(case.blocks), priced_units(case.network.tables, case.blocks))
+    island = opf.grid.island[opf.units.bus[held]]
+    for units in (held[island == each] for each in np.flatnonzero(np.bincount(island) > 1)):
+        apart = len(set(opf.units.bus[units])) > 1
+        if apart and len({_price_curve(opf.costs, unit) for unit in units}) > 1:
+            blocks = (case.blocks[key] for key in BALANCING)
+            rows = {block.table: block.rows[np.isin(block.units, units)] for block in blocks}
+            names = " and ".join(table.listed(at) for table, at in rows.items() if len(at))
+            yield Fault(
+                f"{names} are connected and have different prices, but each holds its angle "
+                "(va_degree), which fixes its share of the load. To dispatch them by price, make all "
+                "but one a gen with slack=False (pandapower.toolbox.replace_ext_grid_by_gen)"
+            )
+
+
+def _price_curve(costs: Costs, unit: int) -> tuple[float, ...]:
+    slopes = costs.segments.slope[costs.segments.power == unit]
+    return costs.quadratic[unit], *(costs.linear[unit] + (slopes if len(slopes) else np.zeros(1)))
+
+
+def _unread_columns(tables: Tables) -> Iterator[Fault]:
+    """What another version of pandapower would model, but this one's `runpp` passes over."""
+    load = tables["load"]
+    for column in load.source.columns.intersection(UNREAD_VOLTAGE_DEPENDENCE):
+        given = pd.to_numeric(load.source[column], errors="coerce").fillna(0).to_numpy() != 0
+        constant = ~np.any([load[name] for name in ZIP_COLUMNS], axis=0)
+        problem = f"is ignored, as in runpp: this pandapower reads {', '.join(ZIP_COLUMNS)}"
+        yield from load.faults(
+            np.flatnonzero(given & constant & load.in_service)[:1], column, problem
+        )
+    for table in (tables["trafo"], tables["trafo3w"]):
+        if "tap_dependency_table" in table.source:
+            asked = table.in_service & table["tap_dependent_impedance"]
+            rows = np.flatnonzero(asked & ~table["tap_dependency_table"])[:1]
+            problem = "is ignored, as in runpp, while the table has a column tap_dependency_table"
+            yield from table.faults(rows, "tap_dependent_impedance", problem)

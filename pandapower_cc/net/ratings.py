@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pandapower_cc.errors import Fault
-from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table
 
 _WINDINGS = ("hv", "mv", "lv")
+_PLACEHOLDER_MVA = 99.999
+"""What pandapower's converter left as `sn_mva` in the bundled cases, where a branch had no rating."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,13 @@ def ratings(network: Network, limit_current: bool) -> Iterator[Ratings]:
     yield _trafo_ratings(network, limit_current)
     yield _trafo3w_ratings(network, limit_current)
     yield _switch_ratings(network)
+
+
+def has_placeholder(table: Table) -> Mask:
+    """The rows whose `sn_mva` is the base of their impedance, and no rating."""
+    if table.name != "trafo":
+        return np.zeros(len(table), bool)
+    return np.isclose(table["sn_mva"], _PLACEHOLDER_MVA, rtol=1e-7)
 
 
 def rating_faults(network: Network) -> Iterator[Fault]:
