@@ -116,6 +116,15 @@ def test_dcline_that_may_carry_nothing():
     assert "max_p_mw = -5" in str(refused(net))
 
 
+def test_loading_limit_on_a_dcline_is_harmless_only_at_100_percent():
+    net = nets.ring()
+    pp.create_dcline(net, 1, 2, 1.0, 0.0, 0.0, 1.0, 1.0, max_p_mw=5.0, max_loading_percent=100.0)
+    pp.runcc_opf(net)
+    assert net.OPF_converged
+    net.dcline["max_loading_percent"] = 80.0
+    assert "max_loading_percent = 80.0: a dcline is limited by max_p_mw" in str(refused(net))
+
+
 def test_junk_in_rows_that_are_out_of_service_does_no_harm():
     net = nets.ring()
     pp.create_load(net, 1, np.nan, in_service=False, std_p_mw=-1.0)

@@ -134,6 +134,10 @@ def _misplaced_columns(table: Table) -> Iterator[Fault]:
         problem = _column_problem(table.name, str(column))
         if problem:
             filled = table.source[column].notna().to_numpy() & table.in_service
+            if (table.name, column) == ("dcline", "max_loading_percent"):
+                # SimBench writes 100, which max_p_mw keeps anyway.
+                filled &= ~table.source[column].isin([100]).to_numpy(bool)
+                problem = "a dcline is limited by max_p_mw alone; scale that instead"
             yield from table.faults(np.flatnonzero(filled)[:1], column, problem)
 
 
