@@ -32,13 +32,22 @@ def dispatched(net):
             new[name].loc[chosen, columns] = net[f"res_{name}"].loc[chosen, columns]
             new[name].loc[chosen, "scaling"] = 1.0
     if len(net.dcline):
-        result = net.res_dcline
-        new.dcline["p_mw"] = np.where(
-            net.dcline.p_mw >= 0, result.p_from_mw + 1e-12, -result.p_to_mw
-        )
+        new.dcline["p_mw"] = _sent(net.dcline, net.res_dcline)
         for side in ("from", "to"):
             new.dcline[f"vm_{side}_pu"] = vm.loc[net.dcline[f"{side}_bus"]].to_numpy()
     return new
+
+
+def _sent(dcline, result):
+    """`p_mw` for the direction whose losses the result has. runpp takes 0 for backwards."""
+    lost = result.p_from_mw + result.p_to_mw - dcline.loss_mw
+    forwards, backwards = (
+        (lost - sent * dcline.loss_percent / 100).abs() - sent.clip(upper=0)
+        for sent in (result.p_from_mw, result.p_to_mw)
+    )
+    return np.where(
+        forwards <= backwards, result.p_from_mw.clip(lower=1e-12), -result.p_to_mw.clip(lower=0)
+    )
 
 
 def assert_replays(net, ignore=(), **options):

@@ -7,6 +7,7 @@ import pandapower as pp
 import pytest
 
 import pandapower_cc as cc
+from pandapower_cc.net.versions import DCLINES_REVERSE
 from tests import nets
 from tests.replay import assert_deviations, assert_replays, assert_same, snapshot
 
@@ -64,7 +65,8 @@ def _dcline(net, p_mw):
     limits = {"max_p_mw": 30.0, "min_q_from_mvar": -5, "max_q_from_mvar": 5}
     limits |= {"min_q_to_mvar": -8, "max_q_to_mvar": 8}
     pp.create_dcline(net, 0, 1, 1.0, 1.0, 0.0, 1.0, 1.0, in_service=False)
-    pp.create_dcline(net, *((0, 2) if p_mw >= 0 else (2, 0)), p_mw, 3.0, 0.2, 1.0, 1.0, **limits)
+    losses = (3.0, 0.2) if p_mw >= 0 or DCLINES_REVERSE else (0.0, 0.0)
+    pp.create_dcline(net, *((0, 2) if p_mw >= 0 else (2, 0)), p_mw, *losses, 1.0, 1.0, **limits)
     # runpp gives an ext_grid none of the reactive power at a bus that it shares.
     net.dcline[["from_bus", "to_bus"]] = net.dcline[["from_bus", "to_bus"]].replace(0, 1)
 

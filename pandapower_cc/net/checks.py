@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Mask
 from pandapower_cc.model.settings import is_number
+from pandapower_cc.net.dclines import dcline_faults
 from pandapower_cc.net.options import option_faults
 from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, SWITCHED, UNSUPPORTED, ZIP_COLUMNS
 from pandapower_cc.net.tables import Table, Tables
@@ -26,6 +27,7 @@ def table_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
     """What contradicts itself, is misspelt, or is not modelled."""
     yield from _unsupported_elements(net)
     yield from _unsupported_features(tables)
+    yield from dcline_faults(tables["dcline"])
     for table in tables.values():
         if len(table):
             yield from _misplaced_columns(table)

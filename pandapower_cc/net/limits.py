@@ -12,6 +12,7 @@ from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Floats, Ints, Mask, sum_by
 from pandapower_cc.model.grid import Units
 from pandapower_cc.model.limits import KINDS, Layout, Limits
+from pandapower_cc.net.dclines import has_signed_limits
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import has_placeholder, ratings
 from pandapower_cc.net.tables import Table
@@ -179,15 +180,19 @@ def _implied_by_p(block: Block, cells: _Cells) -> Mask:
 
 
 def _transfer_limits(block: Block, p: Ints, base: float) -> Iterator[_Cells]:
-    """The limits on the power that a dcline takes in, which is never negative."""
-    chosen = sends(block) & (block["controllable"] != 0)
-    rows = block.rows[chosen]
-    yield _cells(block.table, "max_p_mw", "p", rows, p[chosen], -base)
-    least = np.fmax(block["min_p_mw"][chosen], 0.0)
-    yield _Cells(
-        block.table, "min_p_mw", "p", -1, rows, p[chosen], np.full(len(rows), -base), least
-    )
-    yield from _pin(block, "p_mw", "p", p, -base, np.abs(block["p_mw"]), sends(block) & ~chosen)
+    """Each limit of a dcline holds at the end that takes the power in when it is reached."""
+    table, rows = block.table, block.rows
+    signed, fixed = has_signed_limits(table)[rows], ~block["controllable"]
+    by_amount = sends(block) & ~signed & ~fixed
+    least, scale = np.fmax(block["min_p_mw"], 0.0), np.full(len(rows), -base)
+    yield _cells(table, "max_p_mw", "p", rows[by_amount], p[by_amount], -base)
+    yield _Cells(table, "min_p_mw", "p", -1, rows, p, scale, least).where(by_amount)
+    yield from _pin(block, "p_mw", "p", p, -base, np.abs(block["p_mw"]), sends(block) & fixed)
+    # What the to end takes in is a negative p_mw.
+    signed_base, at = (base if block.side == "to" else -base), signed & sends(block)
+    yield _cells(table, "max_p_mw", "p", rows[at], p[at], signed_base)
+    if block.side == "to":
+        yield _cells(table, "min_p_mw", "p", rows[signed], p[signed], signed_base)
 
 
 def _branch_limits(network: Network, layout: Layout, limit_current: bool) -> Iterator[_Cells]:

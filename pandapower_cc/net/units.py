@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, sum_by
 from pandapower_cc.model.grid import Links, Units
+from pandapower_cc.net.dclines import only_backwards
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table
 
@@ -109,8 +110,8 @@ def is_fixed(block: Block) -> Mask:
 
 
 def sends(block: Block) -> Mask:
-    """Whether this side of each dcline takes the power in, as the sign of `p_mw` decides."""
-    return (block["p_mw"] >= 0) == (block.side == "from")
+    """Whether this side of each dcline takes the power in. The from side does, if either may."""
+    return ~only_backwards(block.table)[block.rows] == (block.side == "from")
 
 
 def q_per_p(block: Block) -> Floats:
@@ -134,7 +135,7 @@ def _set_point(block: Block) -> Complexes:
     if block.key == "gen":
         return block["scaling"] * block["p_mw"] + 0j
     if block.side:
-        return np.where(sends(block), -1, 1) * np.abs(block["p_mw"]) + 0j
+        return (-1 if block.side == "from" else 1) * block["p_mw"] + 0j
     return np.zeros(len(block.rows), complex)
 
 
