@@ -320,6 +320,8 @@ def dcline(flow=10, limits="0 20", losses="1 0.02"):
         (dcline(), 8.8, [20]),
         (dcline(limits="10 10"), 8.8, []),
         (dcline(-5, "-15 20", "1 0"), -6, [20, 15]),
+        (dcline(-5, "-15 20", "1 0.2"), -5, [20, 15]),
+        (dcline(-5, "-15 20", "0 0"), -5, [20]),
     ],
 )
 def test_dclines(read, row, arrives, max_p_mw):
@@ -414,7 +416,10 @@ REFUSED_CODE = {
     "mpc.branch(2, 11) = 0;": "BUS_I = 3: .* no path to a unit",
     "mpc.gen(:, 8) = 0;": "no unit of mpc.gen is in service",
     "mpc.bus(3, 2) = 3; mpc.gen(1, 8) = 0;": "several reference buses",
-    "mpc.gen(2, [4 9 10]) = [0 0 -10];": "constant power factor",
+    "mpc.gen(2, [4 5 9 10]) = [0 -Inf 0 -10];": "needs finite Q limits",
+    "mpc.gen(1, 9) = Inf; mpc.gencost = [2 0 0 4 1 0 0 0; 2 0 0 1 0 0 0 0];": "finite limits",
+    "mpc.switch = [1 2 0 0 1 90 1];": "mpc.switch: switches",
+    "mpc.A(1, 4) = 1;": "mpc.A: user constraints",
     "mpc.A = sparse(1, 10);": "mpc.A: user constraints",
     "mpc.N = [1 0];": "mpc.N: user costs",
     "mpc.reserves.zones = [1 1];": "mpc.reserves: reserves",
@@ -422,8 +427,6 @@ REFUSED_CODE = {
     "mpc.softlims.RATE_A.hl_mod = 'remove';": "mpc.softlims: soft limits",
     "mpc.storage = [1 0 0];": "mpc.storage: storage units",
     "mpc.switch = [1 2 0];": "mpc.switch: switches",
-    "mpc.dclinecost = [2 0 0 2 5 0];": "DC line costs",
-    "mpc.branch_limit = [5; 5];": "mpc.branch_limit: not a known field",
 }
 REFUSED_TABLES = [
     ({"bus": [BUS[0], "2 2 20", BUS[2]]}, "line 6: cannot read mpc.bus: row 2 has 3 values"),
@@ -431,14 +434,14 @@ REFUSED_TABLES = [
     ({"gen": [f"{row} 0 60 -50 50 -10 10" for row in GEN]}, "PQ capability curve"),
     ({"gencost": GENCOST[:1]}, "has 1 rows, but mpc.gen has 2"),
     ({"gencost": ["2 0 0 0"] * 2}, "needs at least 5"),
-    ({"gencost": ["2 0 0 4 1 0 0 0"] * 2}, "above degree 2"),
     ({"gencost": [GENCOST[0], "3 0 0 3 1 1 1"]}, "row 2, MODEL = 3"),
     ({"gencost": [GENCOST[0], "2 0 0 4 1 1 1"]}, "row 2, NCOST = 4"),
     ({"gencost": [GENCOST[0], "1 0 0 1 1 1 1"]}, "needs two points"),
     ({"gencost": [GENCOST[0], "2 0 0 3 1 NaN 1"]}, "row 2: its values must be finite"),
     ({"gencost": ["1 0 0 2 5 0 5 9"] * 2}, "must increase"),
-    ({"dcline": dcline(limits="5 20")}, "range without 0 MW"),
-    ({"dcline": dcline(limits="-5 20")}, "LOSS1 = 0.02"),
+    ({"dcline": dcline(limits="25 20")}, "above PMAX"),
+    ({"dcline": dcline(losses="0 1")}, "must be below 1"),
+    ({"dcline": dcline(), "dclinecost": GENCOST}, "2 rows, but mpc.dcline has 1"),
     ({"dcline": dcline(-5, losses="0 0")}, "below PMIN"),
 ]
 

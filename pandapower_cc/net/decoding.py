@@ -2,12 +2,12 @@
 
 import codecs
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from pandapower_cc.errors import InputError
+from pandapower_cc.errors import Fault, InputError
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -28,10 +28,12 @@ def naming(file: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(
-            replace(fault, table=f"{file}: {fault.table}" if fault.table else str(file))
-            for fault in error.faults
-        ) from error.__cause__
+        raise InputError(in_file(file, error.faults)) from error.__cause__
+
+
+def in_file(file: Path, faults: Iterable[Fault]) -> Iterator[Fault]:
+    for fault in faults:
+        yield replace(fault, table=f"{file}: {fault.table}" if fault.table else str(file))
 
 
 def read_bytes(file: Path, max_mb: int) -> bytes:

@@ -6,16 +6,17 @@ checks them, and the other modules each fill some of the net's tables.
 
 import os
 import re
+import warnings
 
 import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 
-from pandapower_cc.net.decoding import as_path, naming
+from pandapower_cc.errors import InputWarning
+from pandapower_cc.net.decoding import as_path, in_file, naming
 from pandapower_cc.net.matpower.branches import add_branches
 from pandapower_cc.net.matpower.buses import add_buses, add_loads, add_shunts
 from pandapower_cc.net.matpower.case import Case, make_case
-from pandapower_cc.net.matpower.checks import dispatchable_load_faults, refuse
-from pandapower_cc.net.matpower.costs import add_costs
+from pandapower_cc.net.matpower.costs import add_dcline_costs, add_unit_costs
 from pandapower_cc.net.matpower.dclines import add_dclines
 from pandapower_cc.net.matpower.script import read_fields
 from pandapower_cc.net.matpower.text import read_text
@@ -52,6 +53,11 @@ def from_matpower(path: str | os.PathLike[str]) -> pandapowerNet:
         If the file cannot be read, or holds data or code that would change the OPF and that the
         net cannot carry.
 
+    Warns
+    -----
+    InputWarning
+        Once, with every field that is not read and every cost that is not the file's own.
+
     Examples
     --------
     >>> net = from_matpower("case118.m")  # doctest: +SKIP
@@ -59,10 +65,11 @@ def from_matpower(path: str | os.PathLike[str]) -> pandapowerNet:
     file = as_path(path)
     with naming(file):
         text = read_text(file)
-        case = make_case(read_fields(text))
-        if not _PGLIB.search(text):
-            refuse(dispatchable_load_faults(case.gen))
-        return _build_net(case, file.stem)
+        case = make_case(read_fields(text), ties_q_of_loads=not _PGLIB.search(text))
+        net = _build_net(case, file.stem)
+    if case.doubts:
+        warnings.warn(InputWarning(in_file(file, case.doubts)), stacklevel=2)
+    return net
 
 
 def _build_net(case: Case, name: str) -> pandapowerNet:
@@ -71,8 +78,9 @@ def _build_net(case: Case, name: str) -> pandapowerNet:
     add_loads(net, case)
     add_shunts(net, case)
     add_branches(net, case)
-    add_costs(net, case, add_units(net, case))
-    add_dclines(net, case)
+    add_unit_costs(net, case, add_units(net, case))
+    if len(case.dcline):
+        add_dcline_costs(net, case, add_dclines(net, case))
     settle_pq_bus_voltages(net, case)
     if (case.branch.in_service & (case.branch.BR_X == 0)).any():
         # runpp would start from a DC power flow, which divides by x.

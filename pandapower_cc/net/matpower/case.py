@@ -8,12 +8,13 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pandapower_cc.errors import InputError
-from pandapower_cc.net.matpower.checks import check_fields, check_tables, flag, refuse
+from pandapower_cc.errors import Fault, InputError
+from pandapower_cc.net.matpower.checks import check_tables, flag, refuse
 from pandapower_cc.net.matpower.expression import Matrix
+from pandapower_cc.net.matpower.fields import check_fields
 from pandapower_cc.net.matpower.script import VERSION_1
 
-PQ, REFERENCE, ISOLATED = 1, 3, 4
+PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 
 # The columns that a table must have, and those that are read. Later ones hold results.
 _WIDTHS = {"bus": (13, 13), "gen": (10, 16), "branch": (11, 13), "dcline": (17, 17)}
@@ -27,7 +28,9 @@ class Case:
     """Tables with MATPOWER's column names, indexed by their row in the file from 1.
 
     The columns in lower case are derived: `name` and `in_service` on all; `index` (in the net),
-    `vn_kv` and `island` on buses; `at`, or `f` and `t`, the positions of an element's buses.
+    `vn_kv` and `island` on buses; `at`, or `f` and `t`, the positions of an element's buses;
+    `is_load` on units; `least` and `most`, the range of PF, on DC lines. `doubts` gathers what
+    the user is warned of.
     """
 
     base_mva: float
@@ -36,21 +39,27 @@ class Case:
     branch: pd.DataFrame
     dcline: pd.DataFrame
     gencost: Matrix
+    dclinecost: Matrix
+    doubts: list[Fault]
 
     def of_bus(self, column: str, positions: pd.Series) -> np.ndarray:
         return self.bus[column].to_numpy()[positions]
 
 
-def make_case(fields: dict[str, Any]) -> Case:
+def make_case(fields: dict[str, Any], ties_q_of_loads: bool) -> Case:
     _check_format(fields)
-    check_fields(fields)
     tables = _label_tables(fields)
+    doubts = check_fields(fields, tables["bus"].query(f"BUS_TYPE == {ISOLATED}").BUS_I.to_numpy())
     check_tables(**tables)
     for name, table in tables.items():
         table["name"] = _names(fields, name, table)
-    case = Case(_base_mva(fields), gencost=_matrix(fields, "gencost"), **tables)
+    costs = {name: _matrix(fields, name) for name in ("gencost", "dclinecost")}
+    case = Case(_base_mva(fields), doubts=doubts, **costs, **tables)
+    _settle_bus_types(case)
     _label_buses(case.bus)
     _connect(case)
+    case.gen["is_load"] = _is_dispatchable_load(case.gen) & ties_q_of_loads
+    _find_transfer_ranges(case.dcline)
     _switch_off_dead_islands(case)
     return case
 
@@ -111,12 +120,41 @@ def _padded(name: str, matrix: Matrix) -> Matrix:
 def _names(fields: dict[str, Any], name: str, table: pd.DataFrame) -> list[str]:
     given = fields.get(f"{name}_name")
     if isinstance(given, list) and given:
-        if len(given) != len(table):
-            raise InputError(f"mpc.{name}_name has {len(given)} names for {len(table)} rows")
-        return [text.strip() for text in given]
+        rows = [[text.strip() for text in row if text is not None] for row in given]
+        if len(rows) != len(table) and (len(rows) == 1 or len(set(map(len, rows))) > 1):
+            rows = [[text] for row in rows for text in row]  # a list, however it is laid out
+        if len(rows) != len(table):
+            raise InputError(f"mpc.{name}_name has {len(rows)} names for {len(table)} rows")
+        if all(rows):
+            return [row[0] for row in rows]  # Further columns hold such things as the fuel.
     if name == "bus":
         return [f"{number:.0f}" for number in table.BUS_I]
     return [f"{name} {row}" for row in table.index]
+
+
+def _settle_bus_types(case: Case) -> None:
+    """As in PowerModels, the units on a bus decide a type that is missing."""
+    bus, untyped = case.bus, case.bus.BUS_TYPE == 0
+    problem = "is no type; taken as PV if the bus has a unit in service, else as PQ"
+    case.doubts.extend(flag("bus", bus, "BUS_TYPE", untyped, problem))
+    has_unit = bus.BUS_I.isin(case.gen.GEN_BUS[case.gen.GEN_STATUS > 0])
+    bus["BUS_TYPE"] = bus.BUS_TYPE.mask(untyped, np.where(has_unit, PV, PQ))
+
+
+def _is_dispatchable_load(gen: pd.DataFrame) -> pd.Series:
+    """MATPOWER ties the Q of a consuming unit to its P where just one Q limit is zero.
+
+    With both at zero nothing is tied. Such a unit is a load only among others, as after load2disp.
+    """
+    consumes = (gen.PMIN < 0) & (gen.PMAX == 0) & np.isfinite(gen.PMIN)
+    zeros = (gen[["QMIN", "QMAX"]] == 0).sum(axis=1).where(consumes, 0)
+    return (zeros > 0) & ((zeros == 1) & gen.in_service).any()
+
+
+def _find_transfer_ranges(dcline: pd.DataFrame) -> None:
+    """A negative limit is on PT, at the end that then takes the power in."""
+    for end, limit in (("least", dcline.PMIN), ("most", dcline.PMAX)):
+        dcline[end] = limit.where(limit >= 0, (limit + dcline.LOSS0) / (1 - dcline.LOSS1))
 
 
 def _label_buses(bus: pd.DataFrame) -> None:
@@ -145,13 +183,12 @@ def _connect(case: Case) -> None:
 
 def _switch_off_dead_islands(case: Case) -> None:
     bus, gen, dcline = case.bus, case.gen, case.dcline[case.dcline.in_service]
-    if not gen.in_service.any():
+    sources = gen["at"][gen.in_service & ~gen.is_load]
+    if sources.empty:
         raise InputError("no unit of mpc.gen is in service")
-    fed = bus.island.isin(case.of_bus("island", gen["at"][gen.in_service]))
-    used = (bus.PD != 0) | (bus.QD != 0) | bus.BUS_I.isin([*dcline.F_BUS, *dcline.T_BUS])
-    problem = (
-        "has a load or DC line, but no path to a unit in service; connect it or make it type 4"
-    )
+    fed = bus.island.isin(case.of_bus("island", np.r_[sources, dcline.f, dcline.t]))
+    used = (bus.PD != 0) | (bus.QD != 0) | bus.BUS_I.isin(gen.GEN_BUS[gen.in_service])
+    problem = "has a load, but no path to a unit in service; connect it or make it type 4"
     refuse(flag("bus", bus, "BUS_I", bus.in_service & used & ~fed, problem))
     bus["in_service"] &= fed
     case.branch["in_service"] &= case.of_bus("in_service", case.branch.f)

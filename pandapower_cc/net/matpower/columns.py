@@ -18,3 +18,15 @@ def identity(rows: pd.DataFrame) -> dict[str, Any]:
         "in_service": rows.in_service.to_numpy(),
         "matpower_row": rows.index.to_numpy(),
     }
+
+
+def placed(
+    rows: pd.DataFrame, et: str, first: int, scale: Any = 1.0, offset: Any = 0.0
+) -> pd.DataFrame:
+    """Which elements stand for these rows of the file, numbered from `first`.
+
+    The power that the file prices is `scale` times the element's own, plus `offset`.
+    """
+    element = first + np.arange(len(rows))
+    places = {"et": et, "element": element, "scale": scale, "offset": offset}
+    return pd.DataFrame(places, index=rows.index)

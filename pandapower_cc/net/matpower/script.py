@@ -17,7 +17,9 @@ _ASSIGNMENT = re.compile(rf"({NAME})\s*([({{][^=]*)?=(?!=)\s*")
 _INDEX_NAMES = re.compile(r"\[([\w\s,~]*)\]\s*=\s*(idx_\w+)(?:\(\))?")
 _HARMLESS = re.compile(r"(?:clc|disp|format|fprintf|warning)\b(?!\s*=)")
 _RUNS_CODE = re.compile(r"\b(?:eval|evalc|evalin|assignin)\b")
-_TEXTS = re.compile(r"\{[\s,;]*+(?:\$\d+[\s,;]*+)*+\}'?|\[[\s,;]*+(?:\$\d+[\s,;]*+)++\]")
+_TEXTS = re.compile(
+    r"\{[\s,;]*+(?:[-+$.\d][-+.\w]*+[\s,;]*+)*+\}'?|\[[\s,;]*+(?:\$\d+[\s,;]*+)++\]"
+)
 _BLOCK_START = re.compile(r"(?:if|for|parfor|while|switch|try)\b")
 _BLOCK_END = re.compile(r"end(?:if|for|while|switch|function|_try_catch)?")
 # The column numbers that MATPOWER's idx_* functions return, in the order they return them.
@@ -30,7 +32,7 @@ _INDEX_VALUES = {
 
 
 def read_fields(text: str) -> dict[str, Any]:
-    """Each field of the case: a matrix, a string, a list of strings, or an `InputError`.
+    """Each field of the case: a matrix, a string, rows of strings, or an `InputError`.
 
     The error of a field that cannot be read is kept, not raised, as the field may not be needed.
     """
@@ -69,10 +71,7 @@ class _Script:
         try:
             self._dispatch(statement)
         except Unreadable as cause:
-            raise statement.error(
-                f"cannot follow `{statement.excerpt()}`, which may change the case: {cause}. "
-                "Let MATPOWER write plain tables: savecase('new.m', loadcase('old.m'))"
-            ) from None
+            raise _not_followed(statement, cause) from None
 
     def _dispatch(self, statement: Statement) -> None:
         code = statement.code
@@ -135,7 +134,10 @@ class _Script:
             if self._variables or subscripts or code not in ("[]", "struct", "struct()"):
                 raise Unreadable(f"it replaces {name} as a whole")
         elif subscripts:
-            self._assign_cells(name, subscripts, code)
+            try:
+                self._assign_cells(name, subscripts, code)
+            except Unreadable as cause:
+                self._variables[name] = _not_followed(statement, cause)
         else:
             self._variables[name] = self._value(statement, name, assignment.end())
 
@@ -144,7 +146,7 @@ class _Script:
         if re.fullmatch(r"\$\d+", code):
             return statement.strings[int(code[1:])]
         if _TEXTS.fullmatch(code):
-            return [statement.strings[int(number)] for number in re.findall(r"\d+", code)]
+            return _rows_of_texts(code, statement.strings)
         try:
             return evaluate(code, self._variables)
         except Unreadable as cause:
@@ -152,7 +154,7 @@ class _Script:
 
     def _assign_cells(self, name: str, subscripts: str, code: str) -> None:
         if isinstance(self._variables.get(name), InputError):
-            raise self._variables[name]
+            return
         # A copy, as MATLAB's `a = b` does not share cells.
         matrix = evaluate(name, self._variables).copy()
         cells = locate(subscripts, matrix, self._variables)
@@ -161,3 +163,20 @@ class _Script:
             raise Unreadable("its two sides differ in size")
         matrix[cells] = value if value.size == 1 else value.reshape(shape)
         self._variables[name] = matrix
+
+
+def _not_followed(statement: Statement, cause: Unreadable) -> InputError:
+    return statement.error(
+        f"cannot follow `{statement.excerpt()}`, which may change the case: {cause}. "
+        "Let MATPOWER write plain tables: savecase('new.m', loadcase('old.m'))"
+    )
+
+
+def _rows_of_texts(code: str, strings: list[str]) -> list[list[str | None]]:
+    """A cell array's rows, with None for each number."""
+    rows = [
+        [strings[int(cell[1:])] if re.fullmatch(r"\$\d+", cell) else None for cell in cells]
+        for line in re.split(r"[;\n]", code)
+        if (cells := re.findall(r"[-+$.\w]+", line))
+    ]
+    return [list(row) for row in zip(*rows, strict=False)] if code.endswith("'") else rows
