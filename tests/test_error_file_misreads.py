@@ -227,6 +227,10 @@ def test_a_row_with_a_caption_is_refused_wherever_it_stands(read, times):
                 read(HEADER + "\n".join([*rows[:at], f"{caption};7.5;9.5", *rows[at:]]))
 
 
+def test_rows_of_numbers_above_the_header_are_titles(read):
+    assert_allclose(read(f"Installed [MW];10,5;20\nCount;2;2\n{HEADER}{BODY}"), VALUES)
+
+
 def test_scenarios_may_have_names(read):
     text = "scenario,a,b\ncalm,1.5,2\nstorm,-4,3.5\nsummer,0.5,1\n"
     assert len(read(text)) == 3

@@ -76,12 +76,23 @@ def _find_header(sheet: Sheet) -> int:
                 texts = len(words) + _is_name(first, places)
                 ranks.append((known, not _is_comment(row), texts, at))
         elif count_numbers(cells) and not _is_comment(row):
+            if not ranks and _is_about_columns(row, rows[at + 1 :]):
+                continue
             if not ranks and _names_are_numbers(row, rows[at + 1 :]):
                 return at
             break
     if ranks:
         return max(ranks)[-1]
     raise sheet.error(row.line, "no header above the numbers; add a row of labels such as load.0")
+
+
+def _is_about_columns(row: Row, below: list[Row]) -> bool:
+    """Such as the installed power, with a caption and above a header that is beyond doubt."""
+    has_caption = re.fullmatch(r"\D+", row.cells[0]) and not GAP.fullmatch(row.cells[0])
+    headers = (cell for each in below if not count_numbers(each.cells) for cell in each.cells)
+    return bool(has_caption) and any(
+        LABEL.fullmatch(c) or _TIME_HEADER.fullmatch(c) for c in headers
+    )
 
 
 def _is_name(cell: str, places: list[int]) -> bool:
