@@ -120,6 +120,11 @@ class Replay:
         return side * (self.values(risk) - risk.bound.to_numpy()) > 1e-9
 
 
+def _q_follows_p(element):
+    flags = element.reindex(["controllable", "constant_power_factor"]).dropna()
+    return not flags.get("controllable") or bool(flags.get("constant_power_factor"))
+
+
 def column_errors(net):
     """One standard deviation of each independent error that the net's columns describe."""
     for name in ("load", "sgen"):
@@ -131,6 +136,7 @@ def column_errors(net):
                 yield {(name, index): 1j * row.std_q_mvar * row.scaling}
             if p > 0:
                 q = row.q_mvar / row.p_mw if pd.isna(row.std_q_mvar) and row.p_mw else 0.0
+                q *= _q_follows_p(net[name].loc[index])
                 yield {(name, index): p * row.scaling * (1 + 1j * q)}
 
 

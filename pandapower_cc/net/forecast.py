@@ -136,5 +136,7 @@ def injection_matrix(network: Network, sources: Sources) -> sparse.csc_array:
 
 
 def _q_per_p(table: Table) -> Floats:
+    """Where the OPF chooses Q freely, the unit holds that Q, and `q_mvar` means nothing."""
     p, q = table["p_mw"], table["q_mvar"]
-    return np.divide(q, p, out=np.zeros(len(p)), where=p != 0)
+    follows = ~table["controllable"] | table["constant_power_factor"]
+    return np.divide(q, p, out=np.zeros(len(p)), where=follows & (p != 0))
