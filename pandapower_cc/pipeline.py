@@ -15,6 +15,7 @@ from pandapower_cc.method.fixed_point import Outcome, Step
 from pandapower_cc.method.search import search
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.net.checksums import checksum_table
 from pandapower_cc.net.guarantee_doubts import guarantee_doubts
 from pandapower_cc.net.messages import failure_error, shortfall_message
 from pandapower_cc.net.network_doubts import network_doubts
@@ -36,6 +37,7 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
         clear_results(net)
         _tell_doubts(case, new)
         raise
+    new["res_cc_checksums"] = checksum_table(case.network, new)
     new["res_cc_summary"]["seconds"] = perf_counter() - started
     write_results(net, new)
     _tell_doubts(case, new)

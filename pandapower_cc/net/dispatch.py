@@ -11,9 +11,10 @@ from pandapower_cc.errors import InputError
 from pandapower_cc.model.arrays import Complexes, Floats
 from pandapower_cc.model.problem import Point, Problem
 from pandapower_cc.net.case import Case
-from pandapower_cc.net.schema import ZIP_COLUMNS
+from pandapower_cc.net.network import Network
+from pandapower_cc.net.solved import changes_under_dispatch
 from pandapower_cc.net.tables import Table
-from pandapower_cc.net.units import BALANCING
+from pandapower_cc.net.units import BALANCING, NETTED
 from pandapower_cc.sensitivity.power_flow import settled
 
 logger = logging.getLogger(__name__)
@@ -24,8 +25,14 @@ _REMEDY = "call runcc_opf, runopp or runpp first"
 def read_dispatch(net: pandapowerNet, case: Case) -> Point:
     """The exact power flow of the results' set points. Raises `InputError` if they are stale."""
     opf = case.problem.opf
-    for name in ("load", "sgen"):
-        _refuse_changed(net, case.network.tables[name])
+    for name in NETTED:
+        _refuse_changed(net, case.network, case.network.tables[name])
+    if changes := changes_under_dispatch(net, case.network):
+        logger.warning(
+            "the dispatch is stale, since %s has changed after runcc_opf: "
+            "judging it by the limits as they are now",
+            changes[0],
+        )
     voltage, power = _voltages(net, case), _powers(net, case)
     if not (np.isfinite(voltage).all() and np.isfinite(power).all()):
         raise InputError(f"the net has no result for some elements in service: {_REMEDY}")
@@ -33,7 +40,7 @@ def read_dispatch(net: pandapowerNet, case: Case) -> Point:
     point = settled(opf, given)
     if point is None:
         raise InputError(f"the results are no power flow of the net as it is now: {_REMEDY}")
-    if np.abs(point.vm * np.exp(1j * point.va) - voltage).max() > 1e-3:
+    if np.abs(point.vm * np.exp(1j * point.va) - voltage).max() > 1e-4:
         logger.warning("the results are no exact power flow of this net: using their set points")
     return point
 
@@ -62,16 +69,29 @@ def _results(net: pandapowerNet, table: Table, *columns: str) -> list[Floats]:
     return list(result.to_numpy(float, na_value=np.nan).T)
 
 
-def _refuse_changed(net: pandapowerNet, table: Table) -> None:
-    (solved,) = _results(net, table, "p_mw")
-    fixed = table.in_service & ~table["controllable"] & (solved != 0)
-    for column in ZIP_COLUMNS if table.name == "load" else ():
-        fixed &= table[column] == 0
-    if np.isnan(solved[fixed]).any():
-        raise InputError(f"the net has no result for net.{table.name}: {_REMEDY}")
-    changed = fixed & ~np.isclose(solved, table["p_mw"] * table["scaling"], rtol=1e-6, atol=1e-9)
-    if changed.any():
-        raise InputError(table.faults(changed, "p_mw", f"differs from the results: {_REMEDY}"))
+def _refuse_changed(net: pandapowerNet, network: Network, table: Table) -> None:
+    """The supplied elements that are not dispatched must have the powers of their results."""
+    fixed = (network.bus_of(table) >= 0) & ~table["controllable"]
+    for column in ("p_mw", "q_mvar"):
+        (solved,) = _results(net, table, column)
+        if np.isnan(solved[fixed]).any():
+            raise InputError(f"the net has no result for net.{table.name}: {_REMEDY}")
+        expected = _possible_results(net, network, table, column)
+        changed = fixed & ~np.isclose(solved, expected, rtol=1e-6, atol=1e-9).any(axis=0)
+        if changed.any():
+            raise InputError(table.faults(changed, column, f"differs from the results: {_REMEDY}"))
+
+
+def _possible_results(net: pandapowerNet, network: Network, table: Table, column: str) -> Floats:
+    """A row for each way in which pandapower's options can turn a set point into a result."""
+    given = table[column] * table["scaling"]
+    if table.name != "load":
+        limited = np.fmin(np.fmax(table[column], table[f"min_{column}"]), table[f"max_{column}"])
+        return np.array([given, limited * table["scaling"]])
+    buses = network.tables["bus"]
+    vm = _results(net, buses, "vm_pu")[0][buses.positions(table["bus"])]
+    current, impedance = (table[f"const_{kind}_{column[0]}_percent"] / 100 for kind in "iz")
+    return np.array([given, given * (1 + current * (vm - 1) + impedance * (vm**2 - 1))])
 
 
 def _voltages(net: pandapowerNet, case: Case) -> Complexes:

@@ -6,8 +6,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.net.results import ELEMENT_TABLES, clear_results
-from pandapower_cc.net.solved import refuse_changed_limits
-from pandapower_cc.net.stored import run_summary
+from pandapower_cc.net.solved import refuse_changed_inputs
 
 
 def tightened_net(net: pandapowerNet) -> pandapowerNet:
@@ -19,10 +18,9 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
     Raises
     ------
     InputError
-        If `runcc_opf` has not solved the net, or its limits or indices have changed since.
+        If `runcc_opf` has not solved the net, or the net has changed since.
     """
-    run_summary(net)
-    refuse_changed_limits(net)
+    refuse_changed_inputs(net)
     tightened = copy.deepcopy(net)
     for name in ELEMENT_TABLES:
         result = net.get(f"res_{name}_cc", pd.DataFrame())

@@ -25,6 +25,11 @@ def risk_map(net: pandapowerNet, ax: Axes | None = None) -> Axes:
     A bus also stands for the units on it. Buses with no geodata are placed by the graph.
     """
     current_summary(net)
+    return draw_risk_map(net, ax)
+
+
+def draw_risk_map(net: pandapowerNet, ax: Axes | None) -> Axes:
+    """Of a net whose results are known to be current."""
     ax = axes(ax, (7.0, 5.5))
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LogNorm

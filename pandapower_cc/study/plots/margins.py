@@ -13,7 +13,7 @@ from pandapower_cc.errors import InputError
 from pandapower_cc.model.settings import is_whole
 from pandapower_cc.net.risk_table import element_names
 from pandapower_cc.net.solved import current_summary
-from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.net.stored import run_summary, stored_risk
 from pandapower_cc.study.plots.style import (
     BLUE,
     MOST_LABELLED,
@@ -27,6 +27,7 @@ from pandapower_cc.study.plots.style import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MOST_BARS = 15
 _LONGEST_NAME = 24
 
 
@@ -35,7 +36,13 @@ def voltage_profile(net: pandapowerNet, ax: Axes | None = None) -> Axes:
 
     The band is the margin that errors need: the voltage leaves it on each side with probability ε.
     """
-    summary = current_summary(net)
+    current_summary(net)
+    return draw_voltage_profile(net, ax)
+
+
+def draw_voltage_profile(net: pandapowerNet, ax: Axes | None) -> Axes:
+    """Of a net whose results are known to be current."""
+    summary = run_summary(net)
     ax, vm = axes(ax), net.res_bus["vm_pu"].astype(float).dropna().sort_values()
     normal = -ndtri(summary["epsilon_vm"]) * net.res_bus_cc["std_vm_pu"].astype(float)[vm.index]
     low, high = (
@@ -83,11 +90,16 @@ def _needed(net: pandapowerNet, limit: str) -> pd.Series:
     return rows["margin"] + rows["shortfall"]
 
 
-def loadings(net: pandapowerNet, ax: Axes | None = None, *, top: int = 15) -> Axes:
+def loadings(net: pandapowerNet, ax: Axes | None = None, *, top: int = MOST_BARS) -> Axes:
     """The `top` branches that come closest to their limit, each with its margin."""
     current_summary(net)
     if not is_whole(top, 1):
         raise InputError(f"top = {top!r}: must be a whole number of at least 1")
+    return draw_loadings(net, ax, top)
+
+
+def draw_loadings(net: pandapowerNet, ax: Axes | None, top: int = MOST_BARS) -> Axes:
+    """Of a net whose results are known to be current."""
     ax, rows = axes(ax), _rows_of(net, "max_loading_percent")
     if rows.empty:
         return nothing_to_show(ax, "no branch has a loading limit")

@@ -47,7 +47,7 @@ def report(
     Raises
     ------
     InputError
-        If `runcc_opf` has not solved the net, or its limits, forecasts or dispatch have changed since.
+        If `runcc_opf` has not solved the net, or the net or its dispatch has changed since.
     """
     summary = current_summary(net)
     if validation is not None:

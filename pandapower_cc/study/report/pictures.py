@@ -10,19 +10,19 @@ from typing import Any
 from pandapower import pandapowerNet
 
 from pandapower_cc.net.stored import stored_risk
-from pandapower_cc.study.plots.grid_map import risk_map
-from pandapower_cc.study.plots.margins import loadings, voltage_profile
+from pandapower_cc.study.plots.grid_map import draw_risk_map
+from pandapower_cc.study.plots.margins import MOST_BARS, draw_loadings, draw_voltage_profile
 from pandapower_cc.study.plots.outcomes import predicted_vs_sampled
 from pandapower_cc.study.validation import Validation
 
 
 def pictures(net: pandapowerNet, validation: Validation | None) -> dict[str, str]:
-    """Empty without matplotlib."""
+    """Of a net whose results are known to be current. Empty without matplotlib."""
     if find_spec("matplotlib") is None:
         return {}
-    drawn = {"map": _png(risk_map, net, 5.0), "voltages": _png(voltage_profile, net, 3.4)}
+    drawn = {"map": _png(draw_risk_map, net, 5.0), "voltages": _png(draw_voltage_profile, net, 3.4)}
     if (flows := (stored_risk(net)["limit"] == "max_loading_percent").sum()) > 0:
-        drawn["loadings"] = _png(loadings, net, 1.3 + 0.18 * min(flows, 15))
+        drawn["loadings"] = _png(draw_loadings, net, 1.3 + 0.18 * min(flows, MOST_BARS))
     if validation is not None:
         drawn["rates"] = _png(predicted_vs_sampled, validation, 4.2)
     return drawn
