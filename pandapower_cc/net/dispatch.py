@@ -85,9 +85,11 @@ def _refuse_changed(net: pandapowerNet, network: Network, table: Table) -> None:
 def _possible_results(net: pandapowerNet, network: Network, table: Table, column: str) -> Floats:
     """A row for each way in which pandapower's options can turn a set point into a result."""
     given = table[column] * table["scaling"]
-    if table.name != "load":
-        limited = np.fmin(np.fmax(table[column], table[f"min_{column}"]), table[f"max_{column}"])
+    if table.name == "sgen" and column == "q_mvar":  # runopp and enforce_q_lims clip it
+        limited = np.fmin(np.fmax(table[column], table["min_q_mvar"]), table["max_q_mvar"])
         return np.array([given, limited * table["scaling"]])
+    if table.name != "load":
+        return np.array([given])
     buses = network.tables["bus"]
     vm = _results(net, buses, "vm_pu")[0][buses.positions(table["bus"])]
     current, impedance = (table[f"const_{kind}_{column[0]}_percent"] / 100 for kind in "iz")
