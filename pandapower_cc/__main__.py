@@ -111,11 +111,13 @@ def _summary(net: pandapowerNet, top: int) -> str:
     share = (
         f" ({premium / abs(summary.deterministic_cost):.4%})" if summary.deterministic_cost else ""
     )
+    drawn = int(summary.nonlinear_samples)
     lines = [
         f"cost                {summary.cost:.8g}",
         f"deterministic cost  {summary.deterministic_cost:.8g}",
         f"premium             {premium:.6g}{share}",
         f"guarantee           {_guarantee(net)}",
+        f"checked             {f'in {drawn:,} AC power flows' if drawn else 'no: linear margins only'}",
         f"OPF solves          {summary.iterations} ({summary.backend}, {summary.seconds:.1f} s)",
     ]
     riskiest = net.res_cc_risk.head(max(top, 0)).drop(columns="shortfall")

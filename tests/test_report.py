@@ -1,6 +1,7 @@
 """The HTML report says what is true of the net, and keeps users' text as text."""
 
 import copy
+import re
 from html.parser import HTMLParser
 
 import pandapower as pp
@@ -16,6 +17,9 @@ from pandapower_cc.study.report.content import number, percent
 from tests import nets
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+
+LINEAR = {"nonlinear_samples": 0}
+SMALL = cc.Uncertainty.from_covariance([[1]], ["load.0"])
 
 
 class Page(HTMLParser):
@@ -78,7 +82,16 @@ def test_page_is_whole_in_order_and_keeps_names_as_text(tmp_path):
 @pytest.mark.parametrize(
     ("make", "keywords", "check", "words"),
     [
-        (nets.congested_ring, {}, None, "not checked by sampling"),
+        (nets.congested_ring, LINEAR, None, "not checked by sampling"),
+        (nets.congested_ring, {"nonlinear_samples": 500}, None, "was checked in "),
+        (
+            nets.congested_ring,
+            {"nonlinear_samples": 500},
+            {"uncertainty": SMALL},
+            "other assumptions",
+        ),
+        (nets.congested_ring, {}, {"epsilon": 0.001}, "is met"),
+        (nets.weak_feeder, LINEAR, {"epsilon": 0.4}, "does not confirm"),
         (nets.congested_ring, {"epsilon": 1e-4, "gamma_g": 0.1}, None, "is not met"),
         (nets.congested_ring, {"epsilon": 0.5}, None, "at the forecast only"),
         (
@@ -88,21 +101,43 @@ def test_page_is_whole_in_order_and_keeps_names_as_text(tmp_path):
             "met\nAll limits hold together with a probability of 95 %",
         ),
         (nets.congested_ring, {"epsilon": {"q": 0.001}}, None, "95 % to 99.9 %"),
-        (nets.weak_feeder, {}, {}, "does not confirm"),
-        (nets.weak_feeder, {"joint": True}, {}, "does not confirm"),
+        (nets.weak_feeder, LINEAR, {}, "does not confirm"),
+        (nets.weak_feeder, LINEAR | {"joint": True}, {}, "does not confirm"),
         (nets.weak_feeder, {"nonlinear_samples": 10_000}, {}, "is met"),
-        (
-            nets.congested_ring,
-            {},
-            {"uncertainty": cc.Uncertainty.from_covariance([[1]], ["load.0"])},
-            "other assumptions",
-        ),
+        (nets.congested_ring, LINEAR, {"uncertainty": SMALL}, "other assumptions"),
     ],
 )
 def test_verdict(make, keywords, check, words):
     net = _solved(make, **keywords)
     validation = None if check is None else cc.validate(net, 5000, **check)
     assert words in Page(cc.report(net, validation=validation)).sections["verdict"]
+
+
+def _risk_rows(html):
+    section = html.split('<section id="risk">')[1].split("</section>")[0]
+    rows = (re.findall("<td.*?>(.*?)</td>", row) for row in section.split("<tr"))
+    return [[cell.replace("&nbsp;", " ") for cell in row] for row in rows if row]
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_limits_are_ranked_by_sampled_risk():
+    net = _solved(lambda: nets.bundled("case39"), std_percent=3, **LINEAR)
+    validation = cc.validate(net, 400)
+    rows = _risk_rows(cc.report(net, validation=validation))
+    assert [row[6] for row in rows] == list(map(percent, validation.limits["rate"].head(12)))
+    assert [row[0] for row in rows] != [row[0] for row in _risk_rows(cc.report(net))]
+    assert {row[-1] for row in rows} == {"yes"}
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize("joint", [False, True])
+def test_no_limit_is_called_met_once_sampling_fails(joint):
+    net = _solved(nets.weak_feeder, joint=joint, **LINEAR)
+    html = cc.report(net, validation=cc.validate(net, 5000))
+    assert "does not confirm" in html
+    assert [(row[0], row[1], row[-1]) for row in _risk_rows(html)] == [
+        ("bus 1", "lowest voltage, p.u.", "no")
+    ]
 
 
 @pytest.mark.parametrize(

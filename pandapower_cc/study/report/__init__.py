@@ -14,7 +14,7 @@ from pandapower_cc.net.solved import current_summary
 from pandapower_cc.net.stored import stored_risk
 from pandapower_cc.study.report import content
 from pandapower_cc.study.report.pictures import pictures
-from pandapower_cc.study.report.verdict import contradicted, verdict
+from pandapower_cc.study.report.verdict import judged, verdict
 from pandapower_cc.study.validation import Validation, require_validation
 
 
@@ -35,7 +35,7 @@ def report(
     path : str or os.PathLike, optional
         An .html file to write.
     validation : Validation, optional
-        The result of `validate` on this net. Without it, the page says that nothing was checked.
+        The result of `validate` on this net. With it, limits are ranked by their sampled risk.
     title : str, optional
         By default, the net's name.
 
@@ -54,15 +54,16 @@ def report(
         require_validation(validation)
     if path is not None:
         check_target(as_path(path), REPORT_SUFFIXES)
+    sampled = validation and judged(net, summary, validation)
     page = _template().render(
         title=title or content.name(net),
         summary=summary,
         verdict=verdict(net, summary, validation),
-        risk=content.riskiest(net),
+        risk=content.riskiest(net, sampled),
         limit_count=len(stored_risk(net)),
         dispatch=content.dispatch(net),
         validation=validation,
-        checked=validation and content.checked(net, validation, contradicted(summary, validation)),
+        checked=validation and content.checked(net, sampled),
         assumptions=content.assumptions(net, summary),
         pictures=pictures(net, validation),
         versions=f"pandapower_cc {__version__} and pandapower {pandapower_version}",

@@ -12,10 +12,10 @@ from pandapower_cc.net.risk_table import element_names
 from pandapower_cc.net.stored import stored_errors, stored_risk
 from pandapower_cc.net.tables import Table, read_tables
 from pandapower_cc.net.units import NETTED
-from pandapower_cc.study.validation import Validation
 
 Rows = list[dict[str, Any]]
 
+LIMIT_KEYS = ["et", "element", "limit"]
 _LISTED = 12
 _QUANTITIES = {
     "vm_pu": "voltage, p.u.",
@@ -67,22 +67,33 @@ def name(net: pandapowerNet) -> str:
     return given if isinstance(given, str) and given.strip() else f"Grid of {len(net.bus):,} buses"
 
 
-def riskiest(net: pandapowerNet) -> Rows:
-    """Every limit that is not met, then the riskiest others."""
+def riskiest(net: pandapowerNet, sampled: pd.DataFrame | None) -> Rows:
+    """Every limit that is not met, and the riskiest others: by `sampled`, where there is one.
+
+    Once sampling has refuted the run, its word on the other limits is worth nothing: they go.
+    """
     risk = stored_risk(net)
-    return _limits(net, risk, ~risk["met"], max(_LISTED, (~risk["met"]).sum()))
-
-
-def checked(net: pandapowerNet, validation: Validation, too_often: pd.Series) -> Rows:
-    return _limits(net, validation.limits, too_often, _LISTED)
-
-
-def _limits(net: pandapowerNet, table: pd.DataFrame, flagged: pd.Series, count: int) -> Rows:
-    rows = (
-        table.assign(flagged=flagged)
-        .sort_values("flagged", ascending=False, kind="stable")
-        .head(count)
+    if sampled is None:
+        risk = risk.assign(flagged=~risk["met"]).sort_values("met", kind="stable")
+        return _limits(net, risk.head(max(_LISTED, risk["flagged"].sum())))
+    rows = sampled[[*LIMIT_KEYS, "bound", "rate", "flagged"]].merge(
+        risk, "outer", LIMIT_KEYS, suffixes=("_sampled", "")
     )
+    short, refuted = rows["met"].eq(False), rows["flagged"].eq(True)
+    rows = rows.assign(flagged=short | refuted, bound=rows["bound"].fillna(rows["bound_sampled"]))
+    rows = rows.sort_values(["rate", "probability"], ascending=False)
+    listed = rows[rows["flagged"]] if refuted.any() else rows
+    return _limits(net, rows[rows.index.isin(listed.index[:_LISTED]) | short[rows.index]])
+
+
+def checked(net: pandapowerNet, sampled: pd.DataFrame) -> Rows:
+    """The limits that broke too often, then those that broke most."""
+    return _limits(
+        net, sampled.sort_values("flagged", ascending=False, kind="stable").head(_LISTED)
+    )
+
+
+def _limits(net: pandapowerNet, rows: pd.DataFrame) -> Rows:
     sides = {"min": "lowest", "max": "highest"}
     words = [
         f"{sides[limit[:3]]} {_QUANTITIES.get(limit[4:], limit[4:])}" for limit in rows["limit"]
@@ -172,7 +183,7 @@ def _correlation(net: pandapowerNet, summary: pd.Series) -> str:
 def _margins(summary: pd.Series) -> Iterator[str]:
     yield "From the AC power flow, linearised at the dispatch"
     if summary["nonlinear_samples"]:
-        yield f"corrected from {int(summary['nonlinear_samples']):,} nonlinear power flows"
+        yield f"checked in {int(summary['nonlinear_samples']):,} AC power flows, and corrected where needed"
     if summary["gamma_g"] != 1:
         yield f"those of flows times {summary['gamma_g']:.3g}"
     if summary["sigma_scale"] != 1:

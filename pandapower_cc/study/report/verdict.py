@@ -9,7 +9,7 @@ from scipy.special import bdtrc
 
 from pandapower_cc.net.messages import remedies
 from pandapower_cc.net.stored import stored_risk
-from pandapower_cc.study.report.content import percent
+from pandapower_cc.study.report.content import LIMIT_KEYS, percent
 from pandapower_cc.study.validation import Validation
 
 _SIGNIFICANCE = 0.01
@@ -42,8 +42,9 @@ def verdict(net: pandapowerNet, summary: pd.Series, validation: Validation | Non
             f"What would help: {'; '.join([*remedies(short), 'or accept a higher risk'])}.",
         ]
         return Verdict("bad", "The guarantee is not met", [*lines, check])
-    if validation is not None and contradicted(summary, validation).any():
-        lines = [f"The linearised model predicts that {_promise(risk, summary)}", check]
+    if validation is not None and judged(net, summary, validation)["flagged"].any():
+        model = "run" if summary["nonlinear_samples"] else "linearised model"
+        lines = [f"The {model} predicts that {_promise(risk, summary)}", check]
         return Verdict("bad", "Sampling does not confirm the guarantee", lines)
     if not (risk["std"] > 0).any() or (risk["epsilon"] == 0.5).all():
         cause = (
@@ -57,16 +58,24 @@ def verdict(net: pandapowerNet, summary: pd.Series, validation: Validation | Non
     return Verdict("good", "The guarantee is met", [promise[0].upper() + promise[1:], check])
 
 
-def contradicted(summary: pd.Series, validation: Validation) -> pd.Series:
-    """The validation's limits that break more often than chance explains, among so many."""
+def judged(net: pandapowerNet, summary: pd.Series, validation: Validation) -> pd.DataFrame:
+    """The validation's limits, `flagged` where they break more often than chance explains.
+
+    The measure is the run's ε, which is what the page vouches for, whichever `validate` was given.
+    """
     rows, count = validation.limits, validation.samples
+    broken = rows["rate"] > 0
     if summary["joint"]:
-        fails = (
-            bdtrc(round(validation.any_rate * count) - 1, count, summary["epsilon"]) < _SIGNIFICANCE
-        )
-        return (rows["rate"] > 0) & fails
-    chance = bdtrc(np.round(rows["rate"] * count) - 1, count, rows["epsilon"])
-    return chance < _SIGNIFICANCE / max(int((rows["rate"] > 0).sum()), 1)
+        chance = bdtrc(round(validation.any_rate * count) - 1, count, summary["epsilon"])
+        return rows.assign(flagged=broken & (chance < _SIGNIFICANCE))
+    epsilon = _beside(rows, stored_risk(net), "epsilon").fillna(rows["epsilon"])
+    chance = bdtrc(np.round(rows["rate"] * count) - 1, count, epsilon)
+    return rows.assign(flagged=chance < _SIGNIFICANCE / max(int(broken.sum()), 1))
+
+
+def _beside(rows: pd.DataFrame, other: pd.DataFrame, column: str) -> pd.Series:
+    """For each limit of `rows`, its `column` in `other`; NaN where it is not there."""
+    return rows[LIMIT_KEYS].join(other.set_index(LIMIT_KEYS)[column], on=LIMIT_KEYS)[column]
 
 
 def _promise(risk: pd.DataFrame, summary: pd.Series) -> str:
@@ -78,22 +87,22 @@ def _promise(risk: pd.DataFrame, summary: pd.Series) -> str:
 
 
 def _check(net: pandapowerNet, summary: pd.Series, validation: Validation | None) -> str:
+    drawn = int(summary["nonlinear_samples"])
+    own = f"The run was checked in {drawn:,} AC power flows with forecast errors. " * (drawn > 0)
     if validation is None:
-        return "This rests on a linearisation, and was not checked by sampling."
+        return own.strip() or "This rests on a linearisation, and was not checked by sampling."
     worst = validation.limits["rate"].max() if len(validation.limits) else 0.0
     text = (
-        f"In {validation.samples:,} AC power flows with forecast errors, the worst limit broke in "
+        f"{own}In the validation's {validation.samples:,} AC power flows, the worst limit broke in "
         f"{percent(worst)}, and some limit in {percent(validation.any_rate)}."
     )
     if not _same_case(net, validation):
-        text += " That check had other assumptions, or another dispatch, than this run."
+        text += " That validation had other assumptions, or another dispatch, than this run."
     return text
 
 
 def _same_case(net: pandapowerNet, validation: Validation) -> bool:
-    """Known by the predictions, up to the noise of those that rest on draws."""
-    keys, risk = ["et", "element", "limit"], stored_risk(net)
-    predicted = validation.limits.set_index(keys)["predicted"].reindex(risk.set_index(keys).index)
-    corrected = net.res_cc_summary["nonlinear_samples"].iloc[0] > 0
-    alike = np.isclose(predicted, risk["probability"], rtol=0.25, atol=1e-3)
-    return bool(predicted.notna().all() and (corrected or alike.all()))
+    """`validate` repeats the run's probabilities if its dispatch and assumptions are the run's."""
+    risk = stored_risk(net)
+    predicted = _beside(risk, validation.limits, "predicted")
+    return bool(np.allclose(predicted, risk["probability"], rtol=1e-2, atol=1e-12))
