@@ -83,6 +83,12 @@ def test_oversized_file_is_refused(tmp_path):
     assert main([str(file)]) == 2
 
 
+@pytest.mark.parametrize(("draws", "words"), [("0", "no: linear"), ("300", "AC power flows")])
+def test_summary_says_whether_the_run_was_checked(draws, words, capsys):
+    assert main(["case9", "--nonlinear-samples", draws]) == 0
+    assert words in capsys.readouterr().out.partition("checked")[2].splitlines()[0]
+
+
 def test_no_solution_exits_with_1(tmp_path, capsys):
     net = nets.ring()
     net.load["p_mw"] = 400.0

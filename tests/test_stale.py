@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import pandapower_cc as cc
 from pandapower_cc.net import solved
+from pandapower_cc.net.schema import ZIP_COLUMNS
 from pandapower_cc.net.solved import current_summary, run_stands
 from tests import nets
 from tests.replay import dispatched, runopp, runpp
@@ -28,7 +29,7 @@ def _once():
     net["trafo_characteristic_table"] = pd.DataFrame(
         {"id_characteristic": 0, "step": [0, 1, 2], "voltage_ratio": [1.0, 1.015, 1.03]}
     ).assign(angle_deg=0.0, vk_percent=12.0, vkr_percent=0.3)
-    pp.create_load(net, low, 10 / 3, 1e-5 / 7, const_z_p_percent=30.0, std_p_mw=0.3)
+    pp.create_load(net, low, 10 / 3, 1e-5 / 7, std_p_mw=0.3, **{ZIP_COLUMNS[0]: 30.0})
     pp.create_switch(net, 0, 0, "l")
     pp.create_shunt(net, 2, -1.0)
     pp.create_storage(net, 2, 1.0, 5.0)
@@ -79,6 +80,7 @@ GRID_CHANGES = {
     "the admittance of a trafo": _option(trafo_model="pi"),
     "admittance of a line": lambda net: net.update(f_hz=60.0),
     "voltage dependence": _option(voltage_depend_loads=False),
+    "load 1, p_mw|dependence of the demand": _cell("load", ZIP_COLUMNS[0], 31.0, 1),
     "svc 0": lambda net: pp.create_svc(net, 2, 1, -10, 1.0, 140),
 }
 TASK_CHANGES = {

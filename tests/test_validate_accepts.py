@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import pandapower_cc as cc
+from pandapower_cc.net.schema import ZIP_COLUMNS
 from pandapower_cc.net.solved import current_summary
 from tests import nets
 from tests.replay import assert_deviations, dispatched, runpp
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::pandapower_cc.ShortfallWarning",
 )
 
-_ZIP = {"const_z_p_percent": 40.0, "const_i_q_percent": 30.0}
+_ZIP = {ZIP_COLUMNS[0]: 40.0, ZIP_COLUMNS[-1]: 30.0}
 
 
 def _one_of_each(net, bus, **columns):
@@ -54,7 +55,7 @@ def _fused_with_a_dead_bus(net):
 
 def _zip_loads_on_one_bus(net):
     pp.create_load(net, 2, 5.0, 2.0, scaling=0.5, **_ZIP)
-    pp.create_load(net, 1, -5.0, 2.0, const_i_p_percent=100.0)
+    pp.create_load(net, 1, -5.0, 2.0, **{ZIP_COLUMNS[1]: 100.0})
     pp.create_sgen(net, 2, 3.0, 1.0)
 
 

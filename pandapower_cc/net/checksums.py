@@ -16,7 +16,7 @@ import pandas as pd
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import ratings
-from pandapower_cc.net.schema import SCHEMA
+from pandapower_cc.net.schema import SCHEMA, ZIP_COLUMNS
 from pandapower_cc.net.tables import Table, Tables
 from pandapower_cc.net.units import BALANCING, NETTED
 
@@ -98,7 +98,8 @@ def _cells(table: Table) -> Iterator[tuple[str, Floats]]:
     for column, spec in SCHEMA[table.name].items():
         if column == "points":
             yield column, np.array([_curve(points) for points in table[column]])
-        elif spec.dtype != "text":
+        # Texts and voltage dependence count in the model: pandapower's versions spell them apart.
+        elif spec.dtype != "text" and column not in ZIP_COLUMNS:
             default = _scaled(np.array(np.nan if spec.default is None else spec.default, float))
             yield column, (_scaled(table[column].astype(float)) - default) * _is_read(table, column)
 

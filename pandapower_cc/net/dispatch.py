@@ -15,6 +15,7 @@ from pandapower_cc.net.network import Network
 from pandapower_cc.net.solved import changes_under_dispatch
 from pandapower_cc.net.tables import Table
 from pandapower_cc.net.units import BALANCING, NETTED
+from pandapower_cc.net.versions import VOLTAGE_DEPENDENCE
 from pandapower_cc.sensitivity.power_flow import settled
 
 logger = logging.getLogger(__name__)
@@ -92,7 +93,8 @@ def _possible_results(net: pandapowerNet, network: Network, table: Table, column
         return np.array([given])
     buses = network.tables["bus"]
     vm = _results(net, buses, "vm_pu")[0][buses.positions(table["bus"])]
-    current, impedance = (table[f"const_{kind}_{column[0]}_percent"] / 100 for kind in "iz")
+    pair = VOLTAGE_DEPENDENCE[0 if column == "p_mw" else -1]
+    impedance, current = (table[name] / 100 for name in pair)
     return np.array([given, given * (1 + current * (vm - 1) + impedance * (vm**2 - 1))])
 
 
