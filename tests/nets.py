@@ -36,8 +36,13 @@ def pglib(name):
     return cc.from_matpower(pglib_file(name))
 
 
+@cache
+def _empty():
+    return pp.create_empty_network()
+
+
 def empty(sn_mva=1.0):
-    net = bundled("create_empty_network")
+    net = copy.deepcopy(_empty())
     net.sn_mva = sn_mva
     return net
 

@@ -75,7 +75,9 @@ def test_missing_limit_columns_are_no_limits(plain_cost):
     net.gen = net.gen.drop(
         columns=["max_p_mw", "min_q_mvar", "max_q_mvar", "slack_weight", "scaling"]
     )
-    net.ext_grid = net.ext_grid.drop(columns=["min_p_mw", "max_p_mw", "controllable"])
+    net.ext_grid = net.ext_grid.drop(
+        columns=["min_p_mw", "max_p_mw", "controllable"], errors="ignore"
+    )
     net.line = net.line.drop(columns=["max_loading_percent", "g_us_per_km"])
     assert solved(net, epsilon=0.05).res_cost == pytest.approx(plain_cost)
 
