@@ -104,6 +104,12 @@ def test_faults_of_structure():
         pp.runcc_opf("case9")
 
 
+def test_cell_is_blamed_once():
+    net = nets.ring()
+    net.load["bus"] = np.nan
+    assert [(fault.table, fault.column) for fault in refused(net).faults] == [("load", "bus")]
+
+
 def test_set_points_that_contradict_each_other():
     net = nets.ring()
     nets.add_gen(net, 0, 1.0, controllable=False, vm_pu=1.04)

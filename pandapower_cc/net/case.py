@@ -62,11 +62,16 @@ def read_case(net: pandapowerNet, keywords: Mapping[str, Any]) -> Case:
 def _convert(net: pandapowerNet, tables: Tables, faults: list[Fault]) -> Network:
     fatal = list(topology_faults(net, tables))
     if fatal:
-        raise InputError(faults + fatal)
+        told = {_cell(fault) for fault in faults if fault.column}
+        raise InputError(faults + [fault for fault in fatal if _cell(fault) not in told])
     try:
         return Network(net, tables)
     except InputError as error:
         raise InputError([*faults, *error.faults]) from error.__cause__
+
+
+def _cell(fault: Fault) -> tuple[Any, ...]:
+    return fault.table, fault.index, fault.column
 
 
 def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
