@@ -144,6 +144,22 @@ def test_optional_column_is_modelled(net, unchanged, feature):
     assert _differ(net, unchanged)
 
 
+@pytest.mark.parametrize(
+    ("feature", "column", "value"),
+    [
+        ("trafo table", "tap_pos", 7),
+        ("trafo3w table", "id_characteristic_table", pd.NA),
+        ("shunt table", "step", 3),
+    ],
+)
+def test_step_that_its_table_lacks_is_refused(net, feature, column, value):
+    OPTIONAL_COLUMNS[feature](net)
+    name = feature.split()[0]
+    net[name][column] = value
+    with pytest.raises(cc.InputError, match=f"^{name} 0, .*_table has no such step"):
+        pp.runcc_opf(net)
+
+
 def test_unconverted_phase_shifter_is_refused(net):
     net.trafo = net.trafo.drop(columns="tap_changer_type").assign(tap_phase_shifter=True)
     with pytest.raises(cc.InputError, match="trafo, tap_phase_shifter: is from pandapower 2"):

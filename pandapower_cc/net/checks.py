@@ -57,6 +57,7 @@ def topology_faults(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
                 yield from table.faults(unknown, column, "there is no such bus")
     yield from option_faults(net)
     yield from _unconverted_taps(tables)
+    yield from _missing_steps(net, tables)
     yield from _switch_faults(tables)
     slack_gens = _live(tables, "gen") & tables["gen"]["slack"]
     if not _live(tables, "ext_grid").any() and not slack_gens.any():
@@ -75,6 +76,26 @@ def _unconverted_taps(tables: Tables) -> Iterator[Fault]:
             if old in table.source and new not in table.source:
                 problem = f"is from pandapower 2; give {new} instead: 'Ratio', or 'Ideal' for True"
                 yield Fault(problem, table.name, column=old)
+
+
+def _missing_steps(net: pandapowerNet, tables: Tables) -> Iterator[Fault]:
+    """For a tap that its characteristic lacks, `runpp` would take 1 for every value."""
+    for name, flag, step, source in (
+        ("trafo", "tap_dependency_table", "tap_pos", "trafo_characteristic_table"),
+        ("trafo3w", "tap_dependency_table", "tap_pos", "trafo_characteristic_table"),
+        ("shunt", "step_dependency_table", "step", "shunt_characteristic_table"),
+    ):
+        table = tables[name]
+        rows = np.flatnonzero(table.in_service & table[flag])
+        if len(rows):
+            given = pd.DataFrame(net.get(source)).reindex(columns=["id_characteristic", "step"])
+            steps = set(given.dropna().itertuples(index=False, name=None))
+            ids = table.source.get("id_characteristic_table", pd.Series(np.nan, table.index))
+            missing = [row for row in rows if (ids.iloc[row], table[step][row]) not in steps]
+            problem = (
+                f"{flag} is set, but net.{source} has no such step for its id_characteristic_table"
+            )
+            yield from table.faults(np.array(missing, int), step, problem)
 
 
 def _switch_faults(tables: Tables) -> Iterator[Fault]:
