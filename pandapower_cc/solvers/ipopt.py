@@ -157,6 +157,8 @@ class IpoptSolver:
             program, ipopt = self._program(bounds, start)
             solution = attempt(program, ipopt)
             spent += solution.iterations or 0
+            if program.circulation.is_endless(solution.point.powers):
+                raise SolveFailed("Diverging_Iterates", spent)
             broken = bounds.excess(self._opf.quantities(solution.point)) > 0
             broken[: self._opf.layout.n_variable] = broken[program.watched] = False
             if not broken.any():

@@ -1,5 +1,7 @@
 """The AC OPF (2) as a nonlinear program with exact sparse derivatives."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +11,7 @@ from pandapower_cc.model.equations import PAIRS, Flows
 from pandapower_cc.model.limits import VM_GUARD, Bounds
 from pandapower_cc.model.problem import Opf, Point, Prices
 from pandapower_cc.model.reactive_split import q_ties
+from pandapower_cc.solvers.circulation import Circulation
 from pandapower_cc.solvers.nlp import Iterate
 
 _LARGEST_GRADIENT = 100.0
@@ -36,6 +39,9 @@ class OpfProgram:
         self._scaled = np.flatnonzero(
             self._netted & np.tile(grid.voltage_dependent[opf.units.bus], 2)
         )
+        self.circulation = Circulation(opf)
+        quadratic = opf.costs.quadratic + self.circulation.curvature * self.cost_unit
+        self._costs = replace(opf.costs, quadratic=quadratic)
         self._links = opf.units.links.then(q_ties(opf))
         self._linear = self._linear_constraints().tocsr()
         self.shape = (self._flow_rows.stop + self._linear.shape[0], self._linear.shape[1])
@@ -44,13 +50,13 @@ class OpfProgram:
 
     def objective(self, x: Floats) -> float:
         layout = self.opf.layout
-        smooth = self.opf.costs.polynomial(x[layout.powers]) / self.cost_unit
+        smooth = self._costs.polynomial(x[layout.powers]) / self.cost_unit
         return smooth + float(x[layout.n_variable :].sum())
 
     def gradient(self, x: Floats) -> Floats:
         layout = self.opf.layout
         gradient = np.zeros(len(x))
-        gradient[layout.powers] = self.opf.costs.marginal(x[layout.powers]) / self.cost_unit
+        gradient[layout.powers] = self._costs.marginal(x[layout.powers]) / self.cost_unit
         gradient[layout.n_variable :] = 1.0
         return gradient
 
@@ -83,7 +89,7 @@ class OpfProgram:
             [
                 (in_branches * self._multiplicity).ravel(),
                 2 * (price.conj() * at_bus).real,
-                2 * objective_weight / self.cost_unit * self.opf.costs.quadratic,
+                2 * objective_weight / self.cost_unit * self._costs.quadratic,
                 -multipliers[rows] * stack_parts(equations.demand_slope(grid, point.vm))[rows],
             ]
         )
