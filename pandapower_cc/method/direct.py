@@ -17,7 +17,7 @@ from pandapower_cc.method.margin_gradient import MarginGradients
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.shortfall import penalties
 from pandapower_cc.method.tidying import tidied
-from pandapower_cc.model.arrays import Floats, Ints, sum_by
+from pandapower_cc.model.arrays import Floats, Ints, max_by, sum_by
 from pandapower_cc.model.limits import KINDS, Bounds
 from pandapower_cc.model.problem import Point, Problem
 from pandapower_cc.model.reactive_split import shared_margins
@@ -34,6 +34,9 @@ logger = logging.getLogger(__name__)
 _NEAR = 1.5
 _KKT_TOLERANCE = 1e-5
 """Of the Lagrangian's gradient, relative to the highest marginal price."""
+
+_STIFF = 1e3
+"""The admittance, in p.u., above which a residual counts for less."""
 
 _MOST_ENTRIES = 5e6
 
@@ -193,8 +196,11 @@ class DirectProgram:
     def stationarity(self, found: Iterate) -> float:
         """The largest entry of the Lagrangian's gradient, against the highest price or penalty."""
         rows, columns = self.jacobian_pattern
-        pulls = sum_by(columns, self.jacobian(found.x) * found.of_constraints[rows], self.shape[1])
-        residual = np.abs(self.gradient(found.x) + pulls + found.of_variables).max()
+        jacobian = self.jacobian(found.x)
+        pulls = sum_by(columns, jacobian * found.of_constraints[rows], self.shape[1])
+        # The voltages at a very short branch are known only to their last digits.
+        stiff = (max_by(columns, np.abs(jacobian), self.shape[1]) / _STIFF).clip(1.0)
+        residual = np.abs((self.gradient(found.x) + pulls + found.of_variables) / stiff).max()
         top = self._opf.costs.top_price(self.point(found).powers) / self._base.cost_unit
         paid = found.of_constraints[self._base.shape[0] :][: len(self._penalty)]
         return float(residual / paid.max(initial=top))

@@ -13,6 +13,7 @@ from pandapower_cc.model.arrays import sum_by
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.problem import Opf, Problem
 from pandapower_cc.model.settings import Settings
+from pandapower_cc.model.short_branches import lengthened
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.costs import read_costs
 from pandapower_cc.net.distribution import with_distribution
@@ -85,6 +86,8 @@ def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
     injection = injection_matrix(network, sources)
     errors = ForecastErrors(injection, uncertainty.mean, uncertainty.own_std, uncertainty.factors)
     opf = Opf(network.grid, units, costs, limits, limit_current)
+    network.grid = lengthened(opf)
+    opf = replace(opf, grid=network.grid)
     problem = with_distribution(Problem(opf, errors), uncertainty, settings, faults)
     return Case(settings, uncertainty, network, blocks, cells, problem)
 

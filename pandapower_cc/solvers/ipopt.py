@@ -53,8 +53,16 @@ _CLOSE = 1e-2
 _NEAR = 0.6
 _LEAVE_OUT_FROM_BUSES = 200
 
-_ELASTIC = (_warm(1e-7, 1e-10, 50), _warm(0.1, 1e-3, 300), {"max_iter": 300})
-"""To try in turn: from an elastic solution, from any solution, and from any point."""
+_ELASTIC = (
+    _warm(1e-7, 1e-10, 50),
+    _warm(0.1, 1e-3, 300),
+    _warm(0.1, 1e-3, 300) | {"nlp_scaling_method": "gradient-based"},
+    {"max_iter": 300},
+)
+"""To try in turn: from an elastic solution, twice from any solution, and from any point.
+
+Scaling resolves the cost less well, but copes with a penalty on a very short branch.
+"""
 
 _ELASTIC_SLACKENING = 100.0
 """Penalties make the multipliers so large that rounding keeps the usual tolerance out of reach."""
@@ -121,7 +129,7 @@ class IpoptSolver:
             )
             return Solution(optimum.point, iterations)
 
-        first = 0 if resume else 1 if start.prices else 2
+        first = 0 if resume else 1 if start.prices else 3
         attempts = [self._penalised() | each for each in _ELASTIC[first:]]
         self._near[slacks.quantity] = True
         return self._checked(attempt, wanted, start)

@@ -106,6 +106,7 @@ class Ipopt:
             hooks = dict(self._callbacks)
             problem = {"x": x, "f": hooks.pop("f")(x), "g": hooks.pop("g")(x)}
             quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
+            quiet["inputs_check"] = False  # it prints a warning where more is fixed than is free
             unused = {"calc_lam_p": False, "no_nlp_grad": True}
             settings = {**hooks, **quiet, **unused, "ipopt": {"sb": "yes", **options}}
             self._solvers[key] = casadi.nlpsol("opf", "ipopt", problem, settings)
