@@ -17,6 +17,7 @@ from pandapower_cc.errors import (
 )
 from pandapower_cc.net.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.run import runcc_opf
+from pandapower_cc.solvers import bridge as _bridge
 
 if TYPE_CHECKING:
     from pandapower_cc import plotting
@@ -84,3 +85,5 @@ def __dir__() -> list[str]:
 
 _pandapower.runcc_opf = runcc_opf
 _teach_output_writer()
+if _bridge.bridge_installed():  # the user's own call of runpm may be the first to start Julia
+    _bridge.load_own_ipopt()

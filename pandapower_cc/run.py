@@ -77,7 +77,7 @@ def runcc_opf(
         Algorithm 1, or from its result problem (17) itself, which can be a little cheaper.
     backend : {"auto", "ipopt", "pandamodels"}
         What solves each OPF: IPOPT in this process, or PowerModels.jl through PandaModels.
-        "auto" takes PandaModels where its bridge is installed and can express the problem.
+        "auto" takes PandaModels where its bridge can work, and IPOPT from any solve that fails.
     on_shortfall : {"warn", "raise"}
         What to do if some limits cannot get their full margin.
     max_iteration : int

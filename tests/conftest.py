@@ -1,6 +1,8 @@
+import inspect
 import sys
 
 import pytest
+from pandapower.opf import run_pandamodels
 
 from tests.standin import Julia
 
@@ -13,7 +15,13 @@ def _no_julia_unless_asked_for(request, monkeypatch):
 
 
 @pytest.fixture
-def julia(_no_julia_unless_asked_for, monkeypatch):
+def juliacall_bridge():
+    if "juliacall" not in inspect.getsource(run_pandamodels):
+        pytest.skip("this pandapower reaches Julia through pyjulia")
+
+
+@pytest.fixture
+def julia(_no_julia_unless_asked_for, juliacall_bridge, monkeypatch):
     """The stand-in, in place of juliacall. It must be left no file."""
     standin = Julia()
     monkeypatch.setitem(sys.modules, "juliacall", standin)

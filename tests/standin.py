@@ -6,6 +6,7 @@ strict about the data as Julia would be.
 
 import json
 import re
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
@@ -36,6 +37,10 @@ TABLES = ("bus", "gen", "load", "shunt", "branch", "dcline", "storage", "switch"
 
 class JuliaError(Exception):
     pass
+
+
+class Hang(BaseException):
+    """What Julia can do when a worker thread calls it. No `except Exception` gets past a hang."""
 
 
 class AnyValue:
@@ -76,16 +81,33 @@ class Julia(ModuleType):
         self.Pkg = SimpleNamespace()
 
     def _seval(self, code):
+        if threading.current_thread() is not threading.main_thread():
+            raise Hang(code)
         if code == "global buffer_file":
             return None
+        if code == "using PandaModels":  # from here on, as the bridge of pandapower 3.6 does it
+            self.Main.PandaModels = SimpleNamespace(
+                run_powermodels_opf=self._run, json_result=_json
+            )
+            return None
+        if code.startswith("pkgversion(PandaModels) >="):
+            return True
         if not re.search(r"PandaModels\.run_powermodels_opf\(buffer_file\)", code):
             raise JuliaError(f"UndefVarError in {code}")
-        file = Path(self.Main.buffer_file)
+        return self._run(self.Main.buffer_file)
+
+    def _run(self, name):
+        file = Path(name)
         data = json.loads(file.read_text())
         result = run_powermodels_opf(data)
         self.calls.append((file, data, result))
         self.tamper(result)
         return DictValue({**result, "termination_status": AnyValue(result["termination_status"])})
+
+
+def _json(result):
+    text = json.dumps(result._items, default=str)
+    return re.sub(r"NaN|-?Infinity", "null", text)
 
 
 def _require(condition, message):
@@ -130,7 +152,7 @@ class _Model:
         x, start, lower, upper = zip(*self.variables, strict=True)
         g, g_lower, g_upper = zip(*self.constraints, strict=True)
         options = {"print_level": data["pm_log_level"], "tol": data["pm_tol"], "sb": "yes"}
-        options |= {"max_cpu_time": data["pm_time_limit"], "honor_original_bounds": "yes"}
+        options |= {"max_cpu_time": data["pm_time_limit"], "honor_original_bounds": "no"}
         problem = {"x": ca.vertcat(*x), "f": cost, "g": ca.vertcat(*g)}
         solver = ca.nlpsol(
             "pm", "ipopt", problem, {"ipopt": options, "print_time": False, "inputs_check": False}

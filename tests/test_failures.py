@@ -74,16 +74,6 @@ def test_cases_that_defeat_the_plain_algorithm(name, percent):
     assert (tightened.gen.min_q_mvar <= net.res_gen.q_mvar + 1e-6).all()
 
 
-@pytest.mark.filterwarnings("ignore::pandapower_cc.ShortfallWarning")
-def test_backends_agree_in_a_shortfall(julia):
-    costs = []
-    for backend in ("ipopt", "pandamodels"):
-        net = nets.matpower("case30")
-        pp.runcc_opf(net, std_percent=5, backend=backend, **SHARED)
-        costs.append(net.res_cost)
-    assert costs[0] == pytest.approx(costs[1], rel=1e-3)
-
-
 @pytest.mark.parametrize("name", ["case14", "case39", "case118"])
 def test_slacks_do_not_move_a_feasible_answer(name, monkeypatch):
     net = nets.bundled(name)

@@ -1,6 +1,7 @@
 """backend="pandamodels", through pandapower's real bridge."""
 
 import copy
+import json
 import os
 import subprocess
 import sys
@@ -124,7 +125,8 @@ def _assert_backends_agree(net, **keywords):
     assert net.res_cc_summary.backend[0] == "pandamodels"
     assert net.res_cost == pytest.approx(other.res_cost, rel=1e-5)
     assert net.res_cost > net.res_cc_summary.deterministic_cost[0]
-    assert net.res_bus.lam_p.isna().all()
+    prices = ["lam_p", "lam_q"]
+    np.testing.assert_allclose(net.res_bus[prices], other.res_bus[prices], rtol=1e-3, atol=1e-3)
     assert_same(before, snapshot(net))
     assert_replays(net)
 
@@ -159,7 +161,9 @@ def test_each_solve_starts_from_the_last_and_gets_the_options(julia, capfd):
 
 def test_announced_bridge_with_two_arguments_and_mixed_units(julia, monkeypatch):
     def call(buffer_file, julia_file):
-        result = copy.deepcopy(real(buffer_file, julia_file, False)._items)
+        julia.Main.seval("using PandaModels")
+        module = julia.Main.PandaModels
+        result = json.loads(module.json_result(getattr(module, julia_file)(buffer_file)))
         solution = result["solution"]
         solution["per_unit"] = False
         for bus in solution["bus"].values():
@@ -168,7 +172,6 @@ def test_announced_bridge_with_two_arguments_and_mixed_units(julia, monkeypatch)
             gen.update({key: value * solution["baseMVA"] for key, value in gen.items()})
         return result
 
-    real = run_pandamodels._call_pandamodels
     monkeypatch.setattr(run_pandamodels, "_call_pandamodels", call)
     _assert_backends_agree(nets.congested_ring())
 
@@ -204,6 +207,10 @@ def test_time_limit(julia):
 def test_bad_result_is_not_trusted(julia, tamper, cause):
     julia.tamper = tamper
     _assert_fails(nets.ring(), cause)
+    net, other = nets.ring(), nets.ring()
+    pp.runcc_opf(net)
+    pp.runcc_opf(other, backend="ipopt")
+    assert (net.res_cc_summary.backend[0], net.res_cost) == ("ipopt", other.res_cost)
 
 
 def test_result_that_ignores_the_margins_is_not_trusted(julia):
@@ -233,6 +240,7 @@ def test_interrupt_in_julia_leaves_no_file(julia):
         pp.runcc_opf(nets.ring())
 
 
+@pytest.mark.usefixtures("juliacall_bridge")
 def test_without_the_bridge(caplog):
     net = nets.ring()
     with pytest.raises(cc.BackendUnavailable, match=r"\[pandamodels\]"):
@@ -242,6 +250,7 @@ def test_without_the_bridge(caplog):
     assert not caplog.text
 
 
+@pytest.mark.usefixtures("juliacall_bridge")
 def test_julia_that_does_not_start_is_tried_once(tmp_path, monkeypatch, caplog, capsys):
     (tmp_path / "juliacall.py").write_text("print('starting')\nraise OSError('no libjulia')")
     monkeypatch.delitem(sys.modules, "juliacall")

@@ -1,33 +1,49 @@
-"""The nodal prices of a run at or beyond the edge of what fits."""
+"""The nodal prices of a finished run."""
 
 import copy
+import logging
 from dataclasses import replace
 
 import numpy as np
 
+from pandapower_cc.method.crossing import uncrossed
 from pandapower_cc.method.fixed_point import Outcome
 from pandapower_cc.method.margin_gradient import MarginGradients
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.problem import Prices
+from pandapower_cc.model.reactive_split import shared_margins
+from pandapower_cc.solvers.interface import SolveFailed
+from pandapower_cc.solvers.ipopt import IpoptSolver
 from pandapower_cc.solvers.penalised import Optimum, PenalisedPrices
+
+logger = logging.getLogger(__name__)
 
 _MOST_ROWS = 10
 """Near the edge a few margins are far dearer than all others."""
 
 
-def priced(outcome: Outcome) -> Outcome:
-    """The outcome with the derivatives of its cost in place of multipliers that hold penalties."""
-    risk, found = outcome.risk, outcome.risk.point.prices
-    if not isinstance(found, PenalisedPrices):
-        return outcome
-    prices = found.optimum.cost_prices()
-    smooth = risk.problem.joint is None and risk.problem.distribution != "sampled"
-    if smooth and outcome.steps[-1].update != "direct":
-        prices = _with_moving_margins(outcome, found.optimum, prices)
-    risk = copy.copy(risk)  # `replace` would compute the variances again
+def priced(outcome: Outcome, solver: IpoptSolver) -> Outcome:
+    """The outcome with prices that hold no penalty, also from a backend that reports none."""
+    risk = copy.copy(outcome.risk)  # `replace` would compute the variances again
+    prices = risk.point.prices or _solved_again(outcome, solver)
+    if isinstance(prices, PenalisedPrices):
+        optimum, prices = prices.optimum, prices.optimum.cost_prices()
+        smooth = risk.problem.joint is None and risk.problem.distribution != "sampled"
+        if smooth and outcome.steps[-1].update != "direct":
+            prices = _with_moving_margins(outcome, optimum, prices)
     vars(risk)["point"] = replace(risk.point, prices=prices)
     return replace(outcome, risk=risk)
+
+
+def _solved_again(outcome: Outcome, solver: IpoptSolver) -> Prices | None:
+    opf = outcome.risk.problem.opf
+    bounds = opf.bounds(uncrossed(opf, shared_margins(opf, outcome.margins)))
+    try:
+        return solver.solve(bounds, outcome.risk.point).point.prices
+    except SolveFailed as failure:
+        logger.warning("there are no nodal prices: their solve failed (%s)", failure.status)
+        return None
 
 
 def _with_moving_margins(outcome: Outcome, optimum: Optimum, prices: Prices) -> Prices:

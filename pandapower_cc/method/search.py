@@ -48,7 +48,7 @@ def search(
         outcome = corrected(outcome, solve, int(settings.nonlinear_samples), settings.seed)
     if outcome.sigma_scale != 1:  # the risk is always that of the user's own errors
         outcome = replace(outcome, risk=Risk(problem, outcome.risk.point))
-    return priced(outcome)
+    return priced(outcome, in_process)
 
 
 def _rescaled(

@@ -1,5 +1,6 @@
 """One OPF solve with given margins: line 3 of Algorithm 1, and what to do if it fails."""
 
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
@@ -13,14 +14,18 @@ from pandapower_cc.method.shortfall import Shortfall
 from pandapower_cc.method.start import starts
 from pandapower_cc.method.tidying import tidied
 from pandapower_cc.model.arrays import Floats
-from pandapower_cc.model.problem import Opf
+from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.model.reactive_split import shared_margins
+from pandapower_cc.solvers.backends import WithFallback
 from pandapower_cc.solvers.interface import Solution, SolveFailed, Solver
 from pandapower_cc.solvers.ipopt import IpoptSolver
 from pandapower_cc.solvers.penalised import is_penalised
 
-_LEEWAYS = (1e-5, 1e-3, 3e-2)
+_LEEWAYS = (1e-5, 1e-4, 1e-3)
 """Standard deviations by which reduced margins are eased, until the backend finds an interior."""
+
+_PLAY = 0.1
+"""The part of its size by which each P may then move, per standard deviation of leeway."""
 
 
 class Tightener:
@@ -85,20 +90,29 @@ class Tightener:
                 failure.raise_if_final()
         self._shortfall = self._shortfall or Shortfall(last, self._in_process, guess)
         solution = self._shortfall.solve(margins, last)
+        if isinstance(self.solver, WithFallback):
+            self.solver.hand_over("PowerModels cannot work out which margins must give way")
         if self.solver.name == self._in_process.name:
             return solution
-        return self._with_reduced_margins(margins, solution, last)
+        return self._with_reduced_margins(margins, solution.point, last)
 
-    def _with_reduced_margins(self, margins: Floats, elastic: Solution, last: Risk) -> Solution:
-        limits = self._opf.limits
-        room = limits.cell_room(self._opf.quantities(elastic.point))
+    def _with_reduced_margins(self, margins: Floats, elastic: Point, last: Risk) -> Solution:
+        """The backend's solution next to `elastic`, whose prices it takes.
+
+        P is kept close, because at the edge of what fits any leeway would be sold for much money.
+        """
+        opf, at = self._opf, self._opf.layout.p
+        room = opf.limits.cell_room(opf.quantities(elastic))
         for leeway in _LEEWAYS:
-            ease = last.allowance(leeway)
-            reduced = np.where(room < margins - ease, np.maximum(room - ease, 0.0), margins)
+            ease, play = last.allowance(leeway), _PLAY * leeway * (1 + np.abs(elastic.p))
+            reduced = np.where(room < margins + ease, np.maximum(room - ease, 0.0), margins)
+            bounds = opf.bounds(reduced)
+            lower, upper = bounds.lower[at].copy(), bounds.upper[at].copy()
+            bounds.lower[at] = np.clip(elastic.p - play, lower, upper)
+            bounds.upper[at] = np.clip(elastic.p + play, lower, upper)
             try:
-                return self.solver.solve(
-                    self._opf.bounds(np.minimum(reduced, room.clip(0))), elastic.point
-                )
+                solution = self.solver.solve(bounds, elastic)
+                return replace(solution, point=replace(solution.point, prices=elastic.prices))
             except SolveFailed as failure:
                 failure.raise_if_final()
                 status = failure.status

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pandapower_cc.errors import BackendUnavailable
+from pandapower_cc.solvers.bridge import bridge_obstacle, load_own_ipopt
 
 _REMEDY = 'or pass backend="ipopt", which needs no Julia'
 
@@ -17,20 +18,11 @@ _failed_starts: dict[str | None, str] = {}
 """Why each installation of the bridge did not import. A second attempt could take minutes."""
 
 
-def bridge_installed() -> bool:
-    """Answers without importing the bridge, which would start Julia."""
-    if "juliacall" in sys.modules:
-        return sys.modules["juliacall"] is not None
-    return find_spec("juliacall") is not None
-
-
 def run_powermodels_opf(data: Mapping[str, Any]) -> dict[str, Any]:
     """PandaModels' result for `data`, as plain dicts. Raises `BackendUnavailable`."""
-    if not bridge_installed():
-        raise BackendUnavailable(
-            "pandapower's Julia bridge, juliacall, is not installed: install pandapower_cc with "
-            f"its extra [pandamodels], {_REMEDY}"
-        )
+    if obstacle := bridge_obstacle():
+        raise BackendUnavailable(f"{obstacle}, {_REMEDY}")
+    load_own_ipopt()
     origin = _origin()
     if origin in _failed_starts:
         raise BackendUnavailable(_failed_starts[origin])
