@@ -12,8 +12,12 @@ import pandas as pd
 
 from pandapower_cc.errors import Fault, UnknownKeyword
 from pandapower_cc.model.limits import KINDS
+from pandapower_cc.model.pandapower_keywords import PANDAPOWER_KEYWORDS, translated
 
 DEFAULT_EPSILON = 0.05
+
+_CLOSE = 0.8
+"""How alike two words are if one is a slip of the other: a letter in five may differ."""
 
 _Check = tuple[Callable[[Any], bool], str]
 
@@ -101,10 +105,19 @@ class Settings:
     progress: bool | None = _keyword(None, _or_none(_FLAG))
 
     @classmethod
-    def checked(cls, keywords: Mapping[str, Any], faults: list[Fault]) -> "Settings":
-        """Bad values go to `faults` and fall back to their default, so that checks can go on."""
+    def checked(
+        cls,
+        keywords: Mapping[str, Any],
+        faults: list[Fault],
+        options: Mapping[str, Any] | None = None,
+    ) -> "Settings":
+        """Bad values go to `faults` and fall back to their default, so that checks can go on.
+
+        `options` is the `user_pf_options` of the net, if there is one.
+        """
         checks = {each.name: each.metadata["check"] for each in fields(cls)}
-        refuse_unknown(list(keywords), list(checks))
+        refuse_unknown(list(keywords), [*checks, *PANDAPOWER_KEYWORDS])
+        keywords = translated(keywords, options)
         good = dict(keywords)
         for name, value in keywords.items():
             check = checks[name]
@@ -158,7 +171,8 @@ class Settings:
 def refuse_unknown(given: list[str], known: list[str]) -> None:
     faults = []
     for keyword in (name for name in given if name not in known):
-        hints = [f"; did you mean {name}?" for name in get_close_matches(keyword.lower(), known, 1)]
+        close = get_close_matches(keyword.lower(), known, 1, _CLOSE)
+        hints = [f"; did you mean {name}?" for name in close]
         faults.append(Fault("".join(["unknown keyword", *hints]), column=keyword))
     if faults:
         raise UnknownKeyword(faults)

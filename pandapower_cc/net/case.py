@@ -21,6 +21,7 @@ from pandapower_cc.net.forecast import injection_matrix, read_uncertainty, std_p
 from pandapower_cc.net.labels import resolve
 from pandapower_cc.net.limits import conflict_faults, read_limits
 from pandapower_cc.net.network import Network
+from pandapower_cc.net.options import user_options
 from pandapower_cc.net.ratings import rating_faults
 from pandapower_cc.net.tables import Tables, read_tables
 from pandapower_cc.net.uncertainty import Uncertainty
@@ -46,7 +47,9 @@ class Case:
 def read_case(net: pandapowerNet, keywords: Mapping[str, Any]) -> Case:
     """Check and convert the net, which is not changed. Raises one `InputError` for all faults."""
     faults: list[Fault] = []
-    settings = Settings.checked(keywords, faults)
+    settings = Settings.checked(
+        keywords, faults, user_options(net) if isinstance(net, pandapowerNet) else None
+    )
     tables = read_tables(net, faults)
     faults.extend(table_faults(net, tables))
     network = _convert(net, tables, faults)

@@ -7,20 +7,9 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault
+from pandapower_cc.model.pandapower_keywords import MODEL_OPTIONS
 from pandapower_cc.model.settings import is_number
 from pandapower_cc.net.tables import Tables
-
-_MODEL_OPTIONS = {
-    "calculate_voltage_angles": True,
-    "consider_line_temperature": False,
-    "neglect_open_switch_branches": False,
-    "switch_rx_ratio": 2,
-    "trafo3w_losses": "hv",
-    "trafo_loading": "current",
-    "trafo_model": "t",
-    "voltage_depend_loads": True,
-}
-"""The options of `runpp` that change the model, which `net.user_pf_options` may override."""
 
 _SOLVER_OPTIONS = {
     "algorithm": "nr",
@@ -45,7 +34,7 @@ def user_options(net: pandapowerNet) -> dict[str, Any]:
 
 
 def converter_options(chosen: dict[str, Any]) -> dict[str, Any]:
-    model = {name: chosen.get(name, default) for name, default in _MODEL_OPTIONS.items()}
+    model = {name: chosen.get(name, default) for name, default in MODEL_OPTIONS.items()}
     return model | _SOLVER_OPTIONS
 
 
