@@ -10,7 +10,7 @@ from pandapower.auxiliary import OPFNotConverged
 import pandapower_cc as cc
 from tests import nets
 from tests.default_nets import default_net
-from tests.replay import assert_replays, runopp
+from tests.replay import assert_replays, dispatched, runopp, runpp
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pandapower_cc.ShortfallWarning", "ignore::pandapower_cc.InputWarning"
@@ -87,7 +87,10 @@ def test_parallel_short_lines_share_by_length():
 def test_lengthened_line_replays():
     net = _with_short_lines(1e-4)
     pp.runcc_opf(net, nonlinear_samples=0)
-    assert_replays(net, tolerance_mva=1e-6)
+    replayed = dispatched(net)
+    runpp(replayed, tolerance_mva=1e-6)
+    np.testing.assert_allclose(net.res_bus.vm_pu, replayed.res_bus.vm_pu, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(net.res_line.i_ka, replayed.res_line.i_ka, rtol=1e-5)
 
 
 def test_no_solver_prints_about_an_overconstrained_net(capfd):

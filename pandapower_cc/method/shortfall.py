@@ -1,5 +1,7 @@
 """When the tightened OPF is infeasible: give up as little margin as possible."""
 
+import logging
+
 import numpy as np
 
 from pandapower_cc.method.risk import Risk
@@ -7,9 +9,11 @@ from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import ACCURACY, KINDS
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.solvers.elastic import Slacks
-from pandapower_cc.solvers.interface import Solution
+from pandapower_cc.solvers.interface import Solution, SolveFailed
 from pandapower_cc.solvers.ipopt import IpoptSolver
 from pandapower_cc.solvers.penalised import is_penalised
+
+logger = logging.getLogger(__name__)
 
 _PENALTY = 200.0
 """Losing one whole margin costs as much as this many times all power, at the top price.
@@ -19,6 +23,11 @@ Even the dearest dispatch then pays for only 0.5 % of a margin, which still coun
 
 _STEEPEST = 1e8
 """The highest penalty per p.u., in top prices. Rounding would drown the cost in a higher one."""
+
+_MILDER = 1000.0
+"""The penalties then still outweigh all but the dearest margins."""
+
+_MILDER_NOW = "the search for the least shortfall failed (%s): a very dear margin may be given up"
 
 _SMALLEST_SHARE = 0.01
 """A margin counts as at least this part of the largest of its kind, to keep the penalties in scale."""
@@ -40,6 +49,16 @@ class Shortfall:
             self._last = risk.point
 
     def solve(self, margins: Floats, risk: Risk) -> Solution:
+        """With milder penalties from here on, if IPOPT cannot cope with these."""
+        try:
+            return self._solve(margins, risk)
+        except SolveFailed as failure:
+            failure.raise_if_final()
+            logger.warning(_MILDER_NOW, failure.status)
+            self._penalty = self._penalty / _MILDER
+            return self._solve(margins, risk)
+
+    def _solve(self, margins: Floats, risk: Risk) -> Solution:
         opf, limits = self._opf, self._opf.limits
         self._soft |= (margins > 0) & (risk.room < 1.5 * margins + 10 * ACCURACY)
         iterations = 0
@@ -49,7 +68,7 @@ class Shortfall:
                 opf.own_bounds,
                 Slacks.of(limits, self._soft, self._penalty),
                 self._last or risk.point,
-                resume=self._last is not None,
+                origin="elastic" if self._last else "opf",
             )
             self._last, iterations = solution.point, iterations + (solution.iterations or 0)
             dear = (margins > 0) & ~self._soft & (solution.point.price_of(limits) > self._penalty)

@@ -8,7 +8,7 @@ from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.model.grid import Grid
 from pandapower_cc.model.problem import Opf
 
-_LEAST_DROP = 3e-7
+_LEAST_DROP = 1e-6
 """The p.u. of voltage across a branch at its largest flow. It bounds what lengthening changes."""
 
 _LEAST_IMPEDANCE = 2e-8

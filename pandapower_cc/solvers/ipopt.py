@@ -1,7 +1,7 @@
 """The in-process backend."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from pandapower_cc.solvers.opf_program import OpfProgram
 from pandapower_cc.solvers.penalised import Optimum, is_penalised
 
 Attempts = Sequence[dict[str, Any]]
+Origin = Literal["elastic", "opf", "guess"]
 
 _COMMON = {
     "mumps_pivot_order": 0,  # AMD suits a grid's tree-like graph best
@@ -53,16 +54,17 @@ _CLOSE = 1e-2
 _NEAR = 0.6
 _LEAVE_OUT_FROM_BUSES = 200
 
-_ELASTIC = (
-    _warm(1e-7, 1e-10, 50),
-    _warm(0.1, 1e-3, 300),
-    _warm(0.1, 1e-3, 300) | {"nlp_scaling_method": "gradient-based"},
-    {"max_iter": 300},
-)
-"""To try in turn: from an elastic solution, twice from any solution, and from any point.
+_SCALED = {"nlp_scaling_method": "gradient-based", "compl_inf_tol": 1e-6}
+"""IPOPT then settles the penalties first. The barrier must still fall until it resolves the cost."""
 
-Scaling resolves the cost less well, but copes with a penalty on a very short branch.
-"""
+_ELASTIC: Attempts = (
+    _warm(1e-6, 1e-10, 30),
+    _warm(1e-3, 1e-3, 300) | _SCALED,
+    _warm(0.1, 1e-3, 300) | _SCALED | {"compl_inf_tol": 1e-3},
+    _warm(0.1, 1e-3, 300),
+    {},
+)
+"""To try in turn: from an elastic solution, three times from any solution, and from any point."""
 
 _ELASTIC_SLACKENING = 100.0
 """Penalties make the multipliers so large that rounding keeps the usual tolerance out of reach."""
@@ -111,11 +113,12 @@ class IpoptSolver:
         return self._checked(attempt, bounds, start)
 
     def solve_elastic(
-        self, wanted: Bounds, hard: Bounds, slacks: Slacks, start: Point, *, resume: bool = False
+        self, wanted: Bounds, hard: Bounds, slacks: Slacks, start: Point, *, origin: Origin
     ) -> Solution:
         """The point within `hard` that is cheapest once passing `wanted` is paid for.
 
-        `resume` says that `start` solves such a problem with nearly the same bounds.
+        `origin` says whether `start` solves such a problem with nearly the same bounds, some
+        other OPF, or nothing.
         """
 
         def attempt(base: OpfProgram, _: Ipopt) -> Solution:
@@ -129,7 +132,7 @@ class IpoptSolver:
             )
             return Solution(optimum.point, iterations)
 
-        first = 0 if resume else 1 if start.prices else 3
+        first = {"elastic": 0, "opf": 1, "guess": -1}[origin]
         attempts = [self._penalised() | each for each in _ELASTIC[first:]]
         self._near[slacks.quantity] = True
         return self._checked(attempt, wanted, start)
