@@ -132,6 +132,41 @@ def test_conflict_names_both_sides_of_a_lack_of_power():
     assert limits.excess.sum() == pytest.approx(5, abs=1e-4)
 
 
+def _feeder(km, **gen):
+    net = nets.empty()
+    pp.create_buses(net, 3, 20, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0)
+    for start in (0, 1):
+        pp.create_line(net, start, start + 1, km, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_load(net, 2, 3, 0.8, std_p_percent=10.0)
+    pp.create_gen(net, 1, 1.0, **gen)
+    return net
+
+
+@pytest.mark.parametrize("km", [0.05, 3])
+def test_conflict_blames_the_q_limit_and_not_the_set_point(km):
+    net = _feeder(km, min_q_mvar=0, max_q_mvar=0.4, controllable=False)
+    _, limits = _conflict(net)
+    pp.runpp(net, numba=False)
+    assert limits.excess.to_dict() == {
+        ("gen", 0, "max_q_mvar"): pytest.approx(net.res_gen.q_mvar[0] - 0.4, abs=1e-4)
+    }
+
+
+@pytest.mark.parametrize("max_q_mvar", [0.0, 0.02, 0.4])
+def test_conflict_blames_the_low_bus_and_the_q_range(max_q_mvar):
+    net = _feeder(30, min_p_mw=1.0, max_p_mw=1.0, min_q_mvar=0, max_q_mvar=max_q_mvar)
+    net.bus["min_vm_pu"] = 0.96
+    _, limits = _conflict(net)
+    assert set(limits.index) == {("bus", 2, "min_vm_pu"), ("gen", 0, "max_q_mvar")}
+
+
+def test_set_points_that_no_power_flow_has_are_blamed():
+    net = _feeder(3, controllable=False)
+    net.gen["p_mw"] = 5000.0
+    assert ("gen", 0, "p_mw") in _conflict(net)[1].index
+
+
 def test_cost_without_a_floor_is_named():
     net = nets.ring()
     net.ext_grid["max_p_mw"] = np.nan

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import islice, tee
 
 import numpy as np
 
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.model.limits import KINDS, Bounds
 from pandapower_cc.model.problem import Opf, Point
@@ -16,6 +17,20 @@ from pandapower_cc.solvers.ipopt import IpoptSolver
 
 _TYPICAL_VOLTAGE_RANGE = 0.1
 _BROKEN = 1e-6
+_WHOLE = 0.01
+"""The weight of breaking a limit by its own size."""
+
+_TOUCHING = 1e-3
+"""A limit is reached within this part of its size."""
+
+_HELPS = 0.05
+"""A limit that holds is named if easing it by its own size would cure this part of the excess."""
+
+_SOME_POWER = 0.1
+"""A unit's range is eased by at least this many p.u., so that a narrow one is named too."""
+
+_NOISE = 2e-3
+"""IPOPT's barrier alone leaves up to a tenth of this pull on a limit that is reached."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +41,7 @@ class Closest:
     excess: Floats
     weights: Floats
     pull: Floats
-    """How much of its own weight each limit's relief would take off the total excess."""
+    """What easing each limit by its size would take off the total excess, in `_WHOLE`s."""
 
     @property
     def feasible(self) -> bool:
@@ -38,22 +53,40 @@ class Closest:
 
 
 def closest_power_flow(opf: Opf, starts: Iterable[Point], options: SolverOptions) -> Closest | None:
-    """The better result of the first two `starts`; if both fail, that of any other."""
+    """With the set points held, as `runpp` holds them. They give way only if no power flow has them."""
     solver = IpoptSolver(replace(opf, costs=Costs.none(len(opf.units))), options)
-    limits, reference, weights = opf.limits, opf.grid.reference, _weights(opf)
+    first, again = tee(starts)
+    closest = _closest(opf, _set_points(opf), islice(first, 2), solver)
+    return closest or _closest(opf, opf.grid.reference, again, solver)
+
+
+def _set_points(opf: Opf) -> Ints:
+    """Fixed angles and voltages, and any fixed P but that of a reference, which takes the rest."""
+    at, fixed = opf.layout, opf.own_bounds.width == 0
+    fixed[at.p] &= ~(fixed[at.va][opf.units.bus] & ~opf.units.netted)
+    fixed[at.vm] &= opf.regulated
+    return np.flatnonzero(fixed[: at.q.start])
+
+
+def _closest(opf: Opf, held: Ints, starts: Iterable[Point], solver: IpoptSolver) -> Closest | None:
+    """The better result of the first two `starts`; if both fail, that of any other."""
+    limits, weights = opf.limits, _weights(opf)
     hard = Bounds(np.full(opf.layout.size, -np.inf), np.full(opf.layout.size, np.inf))
-    hard.lower[reference] = hard.upper[reference] = opf.own_bounds.lower[reference]
-    slacks = Slacks.of(limits, ~np.isin(limits.quantity, reference), weights)
+    hard.lower[held] = hard.upper[held] = opf.own_bounds.lower[held]
+    soft = ~np.isin(limits.quantity, held)
+    slacks = Slacks.of(limits, soft, weights)
+    is_power = np.isin(limits.quantity, np.r_[opf.layout.powers])
+    eased = np.where(is_power, np.minimum(weights, _WHOLE / _SOME_POWER), weights)
     found: list[Closest] = []
     for attempt, start in enumerate(starts):
         if found and (found[0].feasible or attempt > 1):
             break
         try:
-            point = solver.solve_elastic(opf.own_bounds, hard, slacks, start).point
+            point = solver.solve_elastic(opf.own_bounds, hard, slacks, start, origin="guess").point
         except SolveFailed as failure:
             failure.raise_if_final()
             continue
-        excess, pull = -limits.room(opf.quantities(point)), point.price_of(limits) / weights
+        excess, pull = -limits.room(opf.quantities(point)), soft * point.price_of(limits) / eased
         found.append(Closest(replace(point, prices=None), excess, weights, pull))
     return min(found, key=lambda closest: closest.total, default=None)
 
@@ -72,7 +105,9 @@ def explanation(status: str, closest: Closest | None) -> NoDispatch:
         )
     excess, pull = closest.excess, closest.pull
     broken = np.flatnonzero(excess > _BROKEN)
-    holding = np.flatnonzero((np.abs(excess) <= _BROKEN) & (pull > 0.05))
+    touching = (excess <= _BROKEN) & (-excess * closest.weights < _TOUCHING * _WHOLE)
+    enough = np.clip(_HELPS * closest.total / _WHOLE, _NOISE, _HELPS)
+    holding = np.flatnonzero(touching & (pull > enough))
     worst_first = broken[np.argsort(-(excess * closest.weights)[broken])]
     return NoDispatch(
         f"{failed}. These limits conflict: the closest power flow breaks them by their excess, "
@@ -88,4 +123,4 @@ def _weights(opf: Opf) -> Floats:
     size = np.maximum(np.where(np.isfinite(width), width, 0.0), np.abs(limits.bound))
     size[limits.kind <= KINDS.index("va")] = _TYPICAL_VOLTAGE_RANGE
     # Absolute caps keep the multipliers within what IPOPT resolves.
-    return 0.01 / np.clip(np.where(size > 0, size, 0.01), 1e-4, 1e2)
+    return _WHOLE / np.clip(np.where(size > 0, size, 0.01), 1e-4, 1e2)
