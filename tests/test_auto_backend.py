@@ -31,9 +31,10 @@ def test_backends_agree_in_a_shortfall(julia, read, name):
     own, *others = (read(name) for _ in range(3))
     for net, backend in zip((own, *others), ("ipopt", "auto", "pandamodels"), strict=True):
         pp.runcc_opf(net, backend=backend, nonlinear_samples=0, **keywords)
-    for net in others:
+    # "auto" hands over. By name, the margins settle along another path, to the stop rule's tolerance.
+    for net, within in zip(others, (1e-6, 1e-3), strict=True):
         assert not net.res_cc_summary.guarantee_met[0]
-        assert net.res_cost == pytest.approx(own.res_cost, rel=1e-4)
+        assert net.res_cost == pytest.approx(own.res_cost, rel=within)
         np.testing.assert_allclose(net.res_bus.lam_p, own.res_bus.lam_p, rtol=1e-2, atol=0.1)
 
 
