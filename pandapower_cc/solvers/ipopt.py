@@ -54,8 +54,8 @@ _CLOSE = 1e-2
 _NEAR = 0.6
 _LEAVE_OUT_FROM_BUSES = 200
 
-_SCALED = {"nlp_scaling_method": "gradient-based", "compl_inf_tol": 1e-6}
-"""IPOPT then settles the penalties first. The barrier must still fall until it resolves the cost."""
+_SCALED = {"nlp_scaling_method": "gradient-based"}
+"""IPOPT then settles the penalties first, in far fewer iterations."""
 
 _ELASTIC: Attempts = (
     _warm(1e-6, 1e-10, 30),
@@ -219,7 +219,9 @@ class IpoptSolver:
 
     def _penalised(self) -> dict[str, Any]:
         # Scaling the objective by its gradient would drown the cost in the penalties.
-        return {"tol": self.options.tolerance * _ELASTIC_SLACKENING, "nlp_scaling_method": "none"}
+        # Where an attempt does scale it, the barrier must still fall until it resolves the cost.
+        tolerance = self.options.tolerance * _ELASTIC_SLACKENING
+        return {"tol": tolerance, "compl_inf_tol": tolerance, "nlp_scaling_method": "none"}
 
     def _ipopt_options(self, special: dict[str, Any]) -> dict[str, Any]:
         user = self.options
