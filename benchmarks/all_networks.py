@@ -1,5 +1,7 @@
 """Run every grid in pandapower.networks, and one SimBench grid per voltage level.
 
+Each SimBench grid runs as shipped in its three scenarios, and once with curtailable plants.
+
 Each is reported as solved, shortfall or the cause of its failure, beside what runopp does.
 It fails on any other exception, on a result that runpp does not reproduce, and on a grid that
 runopp solves and we do not.
@@ -13,15 +15,18 @@ import logging
 import sys
 import time
 import warnings
+from functools import partial
 
 import pandapower as pp
 import pandapower.networks as pn
+import simbench
 
 import pandapower_cc as cc
 from tests.nets import give_limits, simbench_grid
 from tests.replay import assert_replays, runopp
 
 SIMBENCH = ("1-LV-rural1--0-sw", "1-MV-rural--0-sw", "1-HV-mixed--0-sw", "1-EHV-mixed--0-no_sw")
+SCENARIOS = ("--0-", "--1-", "--2-")
 LARGEST_FOR_RUNOPP = 3200
 
 
@@ -32,7 +37,9 @@ def makers():
         if maker.__module__.startswith("pandapower.networks") and plain and name[0] != "_":
             yield name, maker
     for code in SIMBENCH:
-        yield code, lambda code=code: give_limits(simbench_grid(code))
+        yield f"{code} curtailable", lambda code=code: give_limits(simbench_grid(code))
+        for shipped in (code.replace(SCENARIOS[0], scenario) for scenario in SCENARIOS):
+            yield shipped, partial(simbench.get_simbench_net, shipped)
 
 
 def ours(net) -> str:
