@@ -81,22 +81,12 @@ def _limited_net(
 def _with_error_file(errors: Path | None = None, **keywords: Any) -> dict[str, Any]:
     reading = {name: keywords.pop(name) for name in _FILE_FLAGS if name in keywords}
     if errors is not None:
-        keywords["uncertainty"] = _read_errors(errors, **reading)
+        keywords["uncertainty"] = cc.Uncertainty.from_file(errors, **reading)
     elif reading:
         raise cc.InputError(
             f"--{next(iter(reading))} describes the file of --errors, which is missing"
         )
     return keywords
-
-
-def _read_errors(file: Path, sheet: str | None = None, **reading: Any) -> cc.Uncertainty:
-    """A sheet that is named 2024 comes before the sheet at that position."""
-    try:
-        return cc.Uncertainty.from_file(file, sheet=sheet, **reading)
-    except cc.InputError as error:
-        if not (sheet and sheet.isdecimal() and f"no sheet {sheet!r}" in str(error)):
-            raise
-    return cc.Uncertainty.from_file(file, sheet=int(sheet), **reading)
 
 
 def _guarantee(net: pandapowerNet) -> str:

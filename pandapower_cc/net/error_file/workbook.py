@@ -56,10 +56,7 @@ def read_workbook(data: bytes, wanted: str | int | None) -> Sheet:
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
     if wanted is not None:
-        for position, sheet in enumerate(sheets):
-            if wanted in (position, sheet.title):
-                return sheet
-        raise InputError(f"no sheet {wanted!r}; it has {[sheet.title for sheet in sheets]}")
+        return _look_up(sheets, wanted)
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     ranks = [_rank(sheet) for sheet in visible]
     best = [sheet for sheet, rank in zip(visible, ranks, strict=True) if rank == max(ranks)]
@@ -67,6 +64,17 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
         names = [sheet.title for sheet in best]
         raise InputError(f"the sheets {names} all hold numbers; choose one with sheet=")
     return best[0]
+
+
+def _look_up(sheets: list[Any], wanted: str | int) -> Any:
+    """By name, or else by position, which a command line can give only as text."""
+    for sheet in sheets:
+        if wanted == sheet.title:
+            return sheet
+    for position, sheet in enumerate(sheets):
+        if wanted in (position, str(position)):
+            return sheet
+    raise InputError(f"no sheet {wanted!r}; it has {[sheet.title for sheet in sheets]}")
 
 
 def _rank(sheet: Any) -> int:
