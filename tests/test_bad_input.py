@@ -137,3 +137,14 @@ def test_junk_in_rows_that_are_out_of_service_does_no_harm():
     nets.add_line(net, 0, 1, km=np.nan, in_service=False)
     pp.runcc_opf(net)
     assert net.res_bus.notna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("correlation", "cause"),
+    [(-1e-5, "may be negative for at most 10,000 errors, not 10,004"), (-1e-3, "too negative")],
+)
+def test_negative_correlation_of_many_errors(correlation, cause):
+    net = nets.bundled("case9")
+    pp.create_loads(net, [4] * 10_001, 0.001, controllable=False)
+    with pytest.raises(cc.InputError, match=cause):
+        pp.runcc_opf(net, std_percent=1, correlation=correlation)

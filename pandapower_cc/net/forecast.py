@@ -94,8 +94,11 @@ def _equicorrelation(size: int, rho: float) -> tuple[Floats, Floats]:
     if rho >= 0:
         return np.full(size, np.sqrt(1 - rho)), np.full((size, 1), np.sqrt(rho))
     lowest = 1 + (size - 1) * rho
-    if lowest < -1e-12 or size > MAX_DENSE_LABELS:
+    if lowest < -1e-12:
         problem = f"is too negative for {size} errors; the smallest eigenvalue is {lowest:.6g}"
+        raise InputError([Fault(problem, column="correlation", value=rho)])
+    if size > MAX_DENSE_LABELS:
+        problem = f"may be negative for at most {MAX_DENSE_LABELS:,} errors, not {size:,}"
         raise InputError([Fault(problem, column="correlation", value=rho)])
     common = (np.sqrt(max(lowest, 0.0)) - np.sqrt(1 - rho)) / max(size, 1)
     return np.zeros(size), np.sqrt(1 - rho) * np.eye(size) + common
