@@ -19,9 +19,9 @@ def _cost(net=None, **keywords):
 def test_defaults_change_nothing(function):
     parameters = inspect.signature(function).parameters.values()
     defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
-    for name in ("max_iteration", "distributed_slack"):
-        defaults.pop(name, None)
-    assert _cost(**defaults | {"init": "pf", "numba": False}) == _cost()
+    defaults.pop("distributed_slack", None)
+    others = {"init": "pf", "numba": False, "tdpf_update_r_theta": True}
+    assert _cost(**defaults | others) == _cost()
 
 
 def test_keywords_with_a_meaning_here(capfd):

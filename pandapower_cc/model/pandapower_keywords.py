@@ -22,6 +22,7 @@ MODEL_OPTIONS = {
 _WITHOUT_EFFECT = (
     *("algorithm", "check_connectivity", "init", "init_va_degree", "init_vm_pu", "lightsim2grid"),
     *("numba", "permc_spec", "suppress_warnings", "tolerance_mva", "use_umfpack", "v_debug"),
+    "tdpf_update_r_theta",
 )
 """They tell pandapower how to reach an answer, not which one."""
 
@@ -72,6 +73,8 @@ def translated(keywords: Mapping[str, Any], options: Mapping[str, Any] | None) -
     if faults:
         raise UnknownKeyword(faults)
     own = {name: value for name, value in keywords.items() if name not in PANDAPOWER_KEYWORDS}
+    if _same(own.get("max_iteration"), "auto"):  # runpp's default stands for ours
+        del own["max_iteration"]
     if "OPF_FLOW_LIM" in keywords:
         own["opf_flow_lim"] = _FLOW_LIMITS[keywords["OPF_FLOW_LIM"]]
     if keywords.get("verbose") and _same(own.get("solver_log_level", 0), 0):
