@@ -66,12 +66,14 @@ NO_POWER = {
         *("Errors [pu]", "Errors in p.u.", "per-unit values", "Relative forecast errors"),
         *("Percentage errors", "Écarts en pourcentage", "normalised by capacity", "Errors in ％"),
         *("Errors pu", "prozentuale Abweichung", "Errores en porcentaje"),
+        *("Abweichung in v.H.", "Forecast errors [-]"),
     ],
     "energy": [
         *("Werte in kWh", "Errors in MWh per 15 min", "Wh", "in Kilowattstunden", "kWh/15min"),
         *("megawatt-hours", "кВт·ч", "kvarh"),
     ],
     "convert": ["Errors in GW", "Errors in MVA", "in 100 kW", "[10^3 MW]", "单位:万千瓦", "I [A]"],
+    "multiple": ["MW x 1000", "Errors [MW × 10^3]"],
     "q_mvar": ["Errors in Mvar"],
 }
 
@@ -103,6 +105,7 @@ def test_other_units_are_refused_with_the_cure(read, cure, text):
         *("In MW, converted from kW", "Times as %Y-%m-%d", "110 kV grid"),
         *("Base 100 MVA", "Errors relative to the forecast", "PU foam works", "Prices in EUR/MWh"),
         *("Grid A", "Errors in West Kwara", "PV 9,9 kWp", "Variant (A)", "Errors in a week"),
+        *("Turbines of 3 MW x 10", "Step [-]"),
     ],
 )
 def test_text_that_states_no_other_unit_is_harmless(read, text):

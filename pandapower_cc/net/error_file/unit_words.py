@@ -11,7 +11,8 @@ _SPELLINGS = {
     r"\bp\. ?u\b\.?|\bper[- ]?unit[àé]?\b|\bpor unidade?\b|\bо\. ?е\.|标幺值?": "p.u.",
     r"\bper ?cent(?:age|ual|uale|o)?s?\b|\bpro[czs]ent(?:ual\w*|\w{0,3})\b|\bpct\b"
     r"|\bpour[- ]?cent(?:age)?s?\b|\bpor ?c[ie]+nt(?:o|aje|agem|ual)\w*|\bпроцент\w*"
-    r"|百分比|パーセント|\bpro ?mille\b|\bper ?mille\b|‰": "%",
+    r"|百分比|パーセント|\bpro ?mille\b|\bper ?mille\b|‰|(?<=\bin )v\. ?H\.": "%",
+    r"(?:error|deviation|fehler|abweichung)\w* ?\[[-–]\]": " p.u.",
     r"\brel(?:\.|ativ\w*) (?:\w+ )?\w*(?:error|deviation|fehler|abweichung)\w*"
     r"|\bnormali[sz](?:ed|iert\w*)\b|\bnormiert\w*|\b(?:fraction|share)s? of\b": "p.u.",
     r"\b(?:k|qu|ch)ilo[- ]?(?=[wv]at|var)|\bк(?=вт|вар)|\bкило(?=ватт)|千(?=瓦)|キロ(?=ワット)": "k",
@@ -42,6 +43,7 @@ _MULTIPLE = re.compile(
     r"(?i)(?:(?:\b(?:in|en|of|x|units?:?)|[×*\[])\s*(?:10+|1[.,' ]000|0[.,]0*1)"
     r"|\b10\^-?\d|\b1e-?\d|\b(?:thousands?|tausend|tsd\.?)(?: of)?)\s*$"
 )
+_FACTOR_AFTER = re.compile(r"(?i) ?[x×*] ?(?:10+|1[.,' ]000|10\^-?\d|1e-?\d)\b")
 _ABOUT_ANOTHER = re.compile(r"(?i)(?:\b(?:from|aus|not|nicht)(?: in)? |(?:€|\$|eur|usd|ct) ?/ ?)$")
 _COMMENT_MARK = re.compile(r"(?i)^%+ ?(?! ?(?:of|de[rsl]?|du|vo[nm]|error|dev|fehler|abw))(?=.*\w)")
 _SUFFIX = re.compile(
@@ -66,7 +68,7 @@ def units_in(text: str) -> list[Unit]:
         before, after = text[max(start - _REACH, 0) : start], text[end : end + _REACH]
         is_multiple = bool(_MULTIPLE.search(before) and _CLOSED.match(after))
         if is_multiple or _is_statement(before, found[0], after):
-            units.append(Unit(_standard(found), is_multiple))
+            units.append(Unit(_standard(found), is_multiple or bool(_FACTOR_AFTER.match(after))))
     return units
 
 
