@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from pandapower.toolbox import reindex_buses, reindex_elements
 
+from pandapower_cc.net.schema import SCHEMA, UNSUPPORTED
 from tests import nets
-from tests.replay import assert_replays
+from tests.replay import assert_replays, assert_same_results
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandapower_cc.ShortfallWarning")
 TABLES = ("bus", "line", "trafo", "load", "sgen", "gen", "ext_grid", "shunt", "switch", "poly_cost")
@@ -106,3 +107,22 @@ def test_replays_and_does_not_depend_on_notation(seed):
         assert len(other.res_cc_iterations) == len(net.res_cc_iterations)
         for ours, theirs in zip(_by_name(net).values(), _by_name(other).values(), strict=True):
             pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("dtype", [float, object, None])
+def test_empty_tables_may_have_any_type(dtype):
+    """Dropping the rows with a missing bus, as a CGMES import needs, leaves columns of floats."""
+    net = nets.ring()
+    pp.create_load(net, nets.add_bus(net), 1.0)
+    pp.create_switch(net, net.bus.index[1], net.bus.index[-1], "b")
+    without_switch = nets.ring()
+    for given in (net, without_switch):
+        retyped = copy.deepcopy(given)
+        for name in {*SCHEMA, *UNSUPPORTED} & set(given):
+            if not len(given[name]):
+                retyped[name] = given[name].astype(dtype) if dtype else pd.DataFrame()
+        pp.runcc_opf(given)
+        pp.runcc_opf(retyped)
+        assert_replays(given)
+        assert_same_results(retyped, given)

@@ -7,11 +7,12 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import auxiliary, build_branch, pandapowerNet
+from pandapower import auxiliary, build_branch, create_empty_network, pandapowerNet
 from pandapower.auxiliary import _add_auxiliary_elements, _clean_up, _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
@@ -25,7 +26,7 @@ from pandapower_cc.model.arrays import Complexes, Floats, Ints
 from pandapower_cc.model.equations import Flows
 from pandapower_cc.model.grid import Grid
 from pandapower_cc.net.options import converter_options, user_options
-from pandapower_cc.net.schema import ASYMMETRIC, SELECTS_MODEL, UNSUPPORTED
+from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, SELECTS_MODEL, UNSUPPORTED
 from pandapower_cc.net.tables import Table, Tables, active_power
 from pandapower_cc.net.versions import CONSTANT_CURRENT, CONSTANT_IMPEDANCE
 
@@ -201,8 +202,8 @@ def _uncompiled(tables: Tables) -> Iterator[None]:
 def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:
     work = copy.copy(net)
     for name in UNSUPPORTED:
-        if len(net.get(name, ())):
-            work[name] = net[name].iloc[:0].copy()
+        if name in net:
+            work[name] = _without_rows(name, net[name])
     for name, table in tables.items():
         work[name] = _frame(table)
     work.sn_mva = _base_mva(tables)
@@ -215,7 +216,7 @@ def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:
 def _frame(table: Table) -> pd.DataFrame:
     """The table for the converter, with nothing in it that the OPF chooses."""
     if not len(table):
-        return table.source.copy(deep=False)
+        return _without_rows(table.name, table.source)
     columns = {name: _plain(cells) for name, cells in table.source.items()} | table.columns
     for name in set(SELECTS_MODEL) - set(table.source):
         columns.pop(name, None)
@@ -228,6 +229,26 @@ def _frame(table: Table) -> pd.DataFrame:
     if table.name == "switch":
         columns["element"] = table["element"].astype(np.int64)
     return pd.DataFrame(columns, index=table.index)
+
+
+def _without_rows(name: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """The converter indexes with buses and flags even where a table is empty, so types matter."""
+    kinds = {"in_service": "b"} if name in UNSUPPORTED else _index_kinds(name)
+    if not all(column in frame and frame[column].dtype.kind in kinds[column] for column in kinds):
+        return _empty_net().get(name, frame).iloc[:0].copy()
+    return frame.iloc[:0].copy() if len(frame) else frame.copy(deep=False)
+
+
+def _index_kinds(name: str) -> dict[str, str]:
+    """The numpy kinds that a table's buses and its switching state must have."""
+    kinds = {column: "iu" for column, spec in SCHEMA[name].items() if spec.dtype == "bus"}
+    return kinds | {column: "b" for column in ("in_service", "closed") if column in SCHEMA[name]}
+
+
+@cache
+def _empty_net() -> pandapowerNet:
+    """Made only when needed, as it takes longer than a small OPF."""
+    return create_empty_network(add_stdtypes=False)
 
 
 def _plain(cells: pd.Series) -> Any:
