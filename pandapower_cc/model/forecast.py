@@ -12,6 +12,9 @@ from pandapower_cc.model.arrays import Floats
 SCORES = np.linspace(-6.0, 6.0, 1201)
 """The standard normal values at which `ForecastErrors.shape` is tabulated."""
 
+_LEADING = 8
+"""So many directions get an even sample. More large errors than that begin to average out."""
+
 
 @dataclass(frozen=True, eq=False)
 class ForecastErrors:
@@ -28,6 +31,8 @@ class ForecastErrors:
     factors: Floats
     shape: Floats | None = None
     """Each error's standardised quantiles at `SCORES`. A normal copula ties the errors together."""
+    copula: tuple[Floats, Floats] | None = None
+    """Its `own_std` and `factors`, where the shape gives the errors another covariance."""
     history: Floats | None = None
     """Observations, a row each, that are themselves the distribution."""
 
@@ -51,6 +56,22 @@ class ForecastErrors:
     def scaled(self, factor: float) -> "ForecastErrors":
         return replace(self, injection=self.injection * factor)
 
+    def stretched(self, draws: Floats, factor: float) -> Floats:
+        """`draws` with their deviations from the mean times `factor`."""
+        if factor == 1:
+            return draws
+        mean = self.mean.astype(draws.dtype)
+        return mean + factor * (draws - mean)
+
+    def principal_components(self) -> tuple[Floats, Floats]:
+        """The largest ones: their directions, shape (errors, components), and variances in MW²."""
+        basis = np.random.default_rng(0).standard_normal((len(self.mean), 2 * _LEADING))
+        for _ in range(4):  # subspace iteration; only components that stand out need be accurate
+            basis = np.linalg.qr(self.covariance_times(basis)).Q
+        variances, turn = np.linalg.eigh(basis.T @ self.covariance_times(basis))
+        largest = np.flatnonzero(variances > 1e-9 * variances.max())[::-1][:_LEADING]
+        return basis @ turn[:, largest], variances[largest]
+
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Independent draws, a row each. Two calls give the same as one call for both counts."""
         if self.history is not None:
@@ -65,13 +86,44 @@ class ForecastErrors:
         np.put_along_axis(scores, scores.argsort(axis=0), strata[:, None], axis=0)
         return self._shaped(scores)
 
+    def normal_draws(self, rng: np.random.Generator, count: int) -> Floats:
+        """Normal errors with these moments, a row each, in single precision.
+
+        The largest sources follow a Sobol sequence, which covers the tails of a few large farms
+        far more evenly than independent draws do.
+        """
+        from scipy.stats import qmc
+
+        sizes = np.r_[self.own_std[self.own_std > 0], np.linalg.norm(self.factors, axis=0)]
+        normals = rng.standard_normal((count, len(sizes)), np.float32)
+        leading = np.argsort(-sizes, kind="stable")[:_LEADING]
+        even = qmc.Sobol(len(leading), rng=rng).random_base2(int(np.ceil(np.log2(count))))
+        normals[:, leading] = ndtri(even[:count].clip(1e-9))
+        errors = _combined(normals, self.own_std, self.factors)
+        errors += self.mean.astype(np.float32)
+        return errors
+
     def _scores(self, rng: np.random.Generator, count: int) -> Floats:
-        own = np.flatnonzero(self.own_std)
-        normals = rng.standard_normal((count, len(own) + self.factors.shape[1]))
-        errors = normals[:, len(own) :] @ self.factors.T
-        errors[:, own] += normals[:, : len(own)] * self.own_std[own]
-        return errors / np.where(self.std > 0, self.std, 1.0)
+        """Each error as a standard normal: shape (count, errors)."""
+        own_std, factors = self.copula or (self.own_std, self.factors)
+        normals = rng.standard_normal((count, np.count_nonzero(own_std) + factors.shape[1]))
+        return _combined(normals, own_std, factors) / np.where(self.std > 0, self.std, 1.0)
 
     def _shaped(self, scores: Floats) -> Floats:
         standardised = scores if self.shape is None else np.interp(scores, SCORES, self.shape)
         return self.mean + self.std * standardised
+
+
+def _combined(normals: Floats, own_std: Floats, factors: Floats) -> Floats:
+    """Errors from independent normals: a column for each `own_std` above 0, then for each factor."""
+    own_std, factors = own_std.astype(normals.dtype), factors.astype(normals.dtype)
+    has_own = own_std > 0
+    count = np.count_nonzero(has_own)
+    errors = normals[:, :count] * own_std[has_own]
+    if count < len(own_std):
+        padded = np.zeros((len(normals), len(own_std)), normals.dtype)
+        padded[:, has_own] = errors
+        errors = padded
+    if factors.size:
+        errors += normals[:, count:] @ factors.T
+    return errors
