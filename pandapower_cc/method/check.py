@@ -1,0 +1,235 @@
+"""The nonlinear check: what AC power flows add to the linear margins at a point.
+
+A pilot of a few dozen draws measures each limit's residual. Where that is small, it shifts the
+margin by its mean. A limit with a larger one is curved, and gets its tail sampled. At the next
+point, part of the pilot runs again, and the correction stands if its residuals are the same.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.method.sampling import ac_deviations
+from pandapower_cc.method.surrogate import Surrogate
+from pandapower_cc.method.tail_sampling import FIRST_DRAWS, Request, TailSampler
+from pandapower_cc.method.tails import Quantiles
+from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.correction import Correction, Sample
+from pandapower_cc.model.forecast import SCORES
+from pandapower_cc.model.problem import Problem
+
+_PILOT_DRAWS, _REPEATED_DRAWS = 32, 12
+
+_PILOT_SCORE = 1.5
+"""The pilot is stretched until a margin lies at this score, so that about four draws pass it."""
+
+_TAIL_EFFECT = 1.5
+"""A quadratic residual moves a margin by at most this times its deviation in such a pilot."""
+
+_CURVED, _CHANGED, _NEGLIGIBLE = 0.035, 0.03, 0.01
+"""In standard deviations of the limit. 0.01 changes a risk of 0.05 by 2 %, one of 0.001 by 3 %."""
+
+_EXCEEDANCES, _FEWEST_EXCEEDANCES = 200, 50
+"""Scenarios beyond a margin: those aimed for, and the number below which they are stretched."""
+
+_FEWEST_SCENARIOS, _MOST_SCENARIOS, _MOST_VALUES = 2**11, 2**18, 4e7
+"""The last bounds scenarios times errors, and times curved rows: 160 MB each."""
+
+_MOST_DRAWS, _MOST_BUS_DRAWS = 20_000, 1e7
+"""Power flows in one measurement, and those times the buses: about ten seconds."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Pilot:
+    """Arrays have an entry per row of the limits, in p.u."""
+
+    stretch: float
+    residuals: Floats
+    """Shape (rows, draws); NaN where there is no power flow. The first draw is the errors' mean."""
+
+    @property
+    def diverged(self) -> bool:
+        return bool(np.isnan(self.residuals[0]).any())
+
+    @cached_property
+    def _converged(self) -> Floats:
+        kept = self.residuals[:, ~np.isnan(self.residuals[0])]
+        return kept if kept.shape[1] > 1 else np.zeros((len(kept), 2))
+
+    @cached_property
+    def mean(self) -> Floats:
+        """Under the errors as they are: a quadratic residual grows with the stretch squared."""
+        at_mean, others = self._converged[:, 0], self._converged[:, 1:]
+        return at_mean + (others.mean(axis=1) - at_mean) / self.stretch**2
+
+    @cached_property
+    def tail_effect(self) -> Floats:
+        """The most by which the residual moves a margin, beyond its mean."""
+        return _TAIL_EFFECT * self._converged.std(axis=1)
+
+
+class NonlinearCheck:
+    """Serves one run, with the same draws at every point."""
+
+    def __init__(self, problem: Problem, draws: int | None, seed: int) -> None:
+        """`draws` is the number of power flows in a measurement; None is as many as it takes."""
+        self._problem, self._draws, self._seed = problem, draws, seed
+        self._pool: tuple[Floats, Surrogate] | None = None
+
+    def __call__(self, risk: Risk) -> Risk:
+        """`risk` with a correction that holds at its point."""
+        if self._draws == 0 or not risk.tightened.any() or not risk.problem.errors.size.any():
+            return risk
+        correction = risk.problem.correction
+        if correction is not None and self._holds(risk, correction):
+            return risk
+        return risk.corrected(self._measure(risk))
+
+    def _holds(self, risk: Risk, correction: Correction) -> bool:
+        if not 0.8 < self._pilot_stretch(risk) / correction.pilot_stretch < 1.25:
+            return False
+        before = correction.pilot
+        now = self._pilot(risk, correction.pilot_stretch, before.shape[1]).residuals
+        if not np.array_equal(np.isnan(now[0]), np.isnan(before[0])):
+            return False
+        change = np.sqrt(np.mean(np.nan_to_num(now - before) ** 2, axis=1))
+        spare = (risk.room - risk.row_margins).clip(0.0)
+        doubt = _TAIL_EFFECT * change + correction.doubt
+        return bool((doubt <= risk.allowance(_CHANGED) + spare / 2)[risk.tightened].all())
+
+    def _measure(self, risk: Risk) -> Correction:
+        linear = risk.corrected(None)
+        pilot = self._pilot(risk, self._pilot_stretch(risk), _PILOT_DRAWS)
+        curved = risk.tightened & (pilot.tail_effect > linear.allowance(_CURVED))
+        spare = risk.room - linear.row_margins - pilot.mean
+        near = risk.tightened & (spare < 4 * pilot.tail_effect + linear.allowance(0.5))
+        wanted = np.flatnonzero(near & (curved | (self._draws is not None)))
+        wanted = wanted[np.argsort((spare / (pilot.tail_effect + linear.noise))[wanted])]
+        correction = Correction(
+            shift=pilot.mean * (np.abs(pilot.mean) > linear.allowance(_NEGLIGIBLE)),
+            sample=None,
+            diverged=0.0,
+            draws=_PILOT_DRAWS,
+            pilot=pilot.residuals[:, :_REPEATED_DRAWS],
+            pilot_stretch=pilot.stretch,
+            doubt=pilot.tail_effect * (curved & ~near),
+        )
+        if (len(wanted) or pilot.diverged or self._draws) and self._budget >= FIRST_DRAWS:
+            correction = self._with_sample(risk, correction, wanted)
+        # A curved limit that the budget leaves out gets the most that it could need.
+        correction.shift[curved & near] += pilot.tail_effect[curved & near]
+        if correction.sample is not None:
+            correction.shift[correction.sample.rows] = 0.0
+        return correction
+
+    def _pilot(self, risk: Risk, stretch: float, count: int) -> _Pilot:
+        draws = risk.problem.errors.stretched(self._pilot_errors[:count], stretch)
+        deviations, converged = ac_deviations(risk, np.arange(len(risk.limits)), draws)
+        residuals = deviations - risk.all_deviations(draws)
+        return _Pilot(stretch, np.where(converged, residuals, np.nan))
+
+    @cached_property
+    def _pilot_errors(self) -> Floats:
+        """Normal whatever the distribution, since these reach into every direction that it has."""
+        errors = self._problem.errors
+        draws = errors.normal_draws(np.random.default_rng([self._seed, 2]), _PILOT_DRAWS)
+        draws[0] = errors.mean
+        return draws.astype(float)
+
+    def _pilot_stretch(self, risk: Risk) -> float:
+        problem, epsilon = risk.problem, float(risk.epsilon[risk.tightened].min())
+        reach = float(problem.distribution.score(np.array(epsilon)))
+        if problem.errors.shape is not None:
+            ends = np.interp([-reach, reach], SCORES, problem.errors.shape)
+            reach = max(reach, np.abs(ends).max())
+        if problem.errors.history is not None:
+            reach = max(reach, self._history_reach(epsilon))
+        return max(reach / _PILOT_SCORE, 1.0)
+
+    def _history_reach(self, epsilon: float) -> float:
+        """How many deviations out the ε-quantile of the history's main components lies."""
+        scores = self._scenarios(epsilon)[1].coordinates
+        sizes = np.quantile(np.abs(scores), 1 - epsilon, axis=0) / scores.std(axis=0)
+        return float(sizes.max(initial=0.0))
+
+    @cached_property
+    def _budget(self) -> int:
+        """The power flows that may follow the pilot."""
+        if self._draws is not None:
+            return self._draws - _PILOT_DRAWS
+        affordable = _MOST_BUS_DRAWS / self._problem.opf.grid.n_bus
+        return int(np.clip(affordable, 4 * FIRST_DRAWS, _MOST_DRAWS))
+
+    def _scenarios(self, epsilon: float) -> tuple[Floats, Surrogate]:
+        """The problem's own, or else normal ones, which are drawn at the first need."""
+        if self._pool is None:
+            errors, scenarios = self._problem.errors, self._problem.scenarios
+            if scenarios is None:
+                wanted = 2 ** np.ceil(np.log2(_EXCEEDANCES / epsilon))
+                count = min(wanted, _MOST_SCENARIOS, _MOST_VALUES / len(errors.mean))
+                count = max(int(count), _FEWEST_SCENARIOS, self._draws or 0)
+                scenarios = errors.normal_draws(np.random.default_rng([self._seed, 3]), count)
+            self._pool = scenarios, Surrogate(errors, scenarios)
+        return self._pool
+
+    def _with_sample(self, risk: Risk, correction: Correction, wanted: Ints) -> Correction:
+        problem, epsilon = risk.problem, float(risk.epsilon[risk.tightened].min())
+        scenarios, surrogate = self._scenarios(epsilon)
+        count, stretch = len(scenarios), problem.stretch
+        if problem.scenarios is None:
+            stretch = problem.distribution.stretch(epsilon, _FEWEST_EXCEEDANCES / count)
+            scenarios = problem.errors.stretched(scenarios, stretch)
+        rows = np.sort(wanted[: int(_MOST_VALUES / count)])
+        sampler = TailSampler(risk, scenarios, surrogate, self._request(risk, rows, count, stretch))
+        residuals = _without_stretched_relief(sampler.run(), stretch)
+        likeness = _likeness(risk, sampler.linear, residuals, risk.epsilon[rows], stretch)
+        return replace(
+            correction,
+            sample=Sample(scenarios, stretch, rows, residuals, likeness) if len(rows) else None,
+            diverged=_divergence(problem, float(sampler.diverged.mean()), stretch),
+            draws=correction.draws + sampler.draws,
+        )
+
+    def _request(self, risk: Risk, rows: Ints, count: int, stretch: float) -> Request:
+        problem = risk.problem
+        allowed = problem.distribution.allowed(
+            risk.with_power_flow(risk.epsilon)[rows], count, stretch
+        )
+        counted = allowed + 1.0
+        if problem.joint is not None and problem.scenarios is not None:
+            # Only the union counts, in which the limits' independent errors partly cancel.
+            counted = np.maximum(counted, problem.joint * count / np.sqrt(4 * len(rows) + 1))
+        return Request(rows, allowed, counted, self._budget if self._draws else 0, self._budget)
+
+
+def _without_stretched_relief(residuals: Floats, stretch: float) -> Floats:
+    """Stretching all errors at once overstates a residual, which must not narrow a margin."""
+    if stretch == 1:
+        return residuals
+    return np.where(residuals < 0, residuals / np.float32(stretch**2), residuals)
+
+
+def _likeness(
+    risk: Risk, linear: Floats, residuals: Floats, epsilon: Floats, stretch: float
+) -> Floats:
+    """The overlap of the linear and the AC tail, times the ratio of their lengths up to 1."""
+    distribution, count = risk.problem.distribution, linear.shape[1]
+    if distribution.sampled:  # the linear margins are those of this very sample
+        return np.zeros(len(linear))
+    fewest = distribution.probability(np.array(_FEWEST_EXCEEDANCES), count, stretch)
+    epsilon = np.clip(epsilon, min(float(fewest), 0.25), 0.25)
+    tails = [Quantiles(each, distribution, stretch) for each in (linear, linear + residuals)]
+    first, second = (each.deviations >= each.margins(epsilon)[:, None] for each in tails)
+    overlap = (first & second).sum(axis=1) / (first | second).sum(axis=1)
+    lengths = [each.halving(epsilon) for each in tails]
+    return 2 * overlap / (1 + overlap) * np.minimum(lengths[1] / (lengths[0] + 1e-30), 1.0)
+
+
+def _divergence(problem: Problem, share: float, stretch: float) -> float:
+    """The probability that stands for this share of the scenarios."""
+    if problem.distribution.sampled or share == 0:
+        return share
+    return float(problem.distribution.tail(np.array(-stretch * ndtri(share))))
