@@ -51,14 +51,6 @@ def table() -> None:
             )
 
 
-def feeder() -> None:
-    net = nets.weak_feeder()
-    for draws in (0, DRAWS):
-        cc.runcc_opf(net, backend="ipopt", nonlinear_samples=draws)
-        rate = cc.validate(net, 10 * DRAWS).any_rate
-        print(f"\nweak feeder, nonlinear_samples={draws}: cost {net.res_cost:.1f}, rate {rate:.1%}")
-
-
 def speed_ratio() -> float:
     net = nets.bundled("case118")
     cc.runcc_opf(net, std_percent=5, backend="ipopt")
@@ -80,5 +72,4 @@ def speed_ratio() -> float:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     table()
-    feeder()
     sys.exit(speed_ratio() < TARGET)

@@ -44,4 +44,5 @@ def paper_settings(net: pandapowerNet) -> dict[str, Any]:
         },
         "max_iteration": 50,
         "acceleration": False,
+        "nonlinear_samples": 0,
     }

@@ -6,6 +6,7 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged, InputWarning, ShortfallWarning
@@ -31,8 +32,9 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
     case = read_case(net, keywords)
     new: dict[str, Any] = {}
     try:
-        new = results(case, *solve_case(case, memory_of(net) if case.settings.warm_start else None))
-        shortfall = _shortfall(case, new)
+        outcome, backend = solve_case(case, memory_of(net) if case.settings.warm_start else None)
+        new = results(case, outcome, backend)
+        shortfall = _shortfall(case, outcome, new["res_cc_risk"])
     except CCOPFNotConverged:
         clear_results(net)
         _tell_doubts(case, new)
@@ -80,11 +82,10 @@ def _tell_doubts(case: Case, new: Mapping[str, Any]) -> None:
         warnings.warn(InputWarning(doubts), stacklevel=4)
 
 
-def _shortfall(case: Case, new: Mapping[str, Any]) -> str | None:
-    risk = new["res_cc_risk"]
-    if risk["met"].all():
+def _shortfall(case: Case, outcome: Outcome, table: pd.DataFrame) -> str | None:
+    if table["met"].all():
         return None
-    message = shortfall_message(case, risk)
+    message = shortfall_message(case, outcome.risk, table)
     if case.settings.on_shortfall == "raise":
-        raise CCOPFNotConverged(message, risk)
+        raise CCOPFNotConverged(message, table)
     return message

@@ -31,7 +31,7 @@ def runcc_opf(
     max_iteration: int = 50,
     tolerance: float | Mapping[str, float] | None = None,
     acceleration: bool = True,
-    nonlinear_samples: int = 0,
+    nonlinear_samples: int | None = None,
     seed: int = 0,
     gamma_g: float = 1.0,
     rescale_threshold: float | None = None,
@@ -88,9 +88,9 @@ def runcc_opf(
         quantity's standard deviation.
     acceleration : bool
         Damp or accelerate margins that cycle or crawl. False is the paper's plain iteration.
-    nonlinear_samples : int
-        If above 0, correct the margins from so many nonlinear power flows, until the rates hold
-        on fresh ones.
+    nonlinear_samples : int, optional
+        The AC power flows that check and correct the margins. By default, as many as it takes: a
+        few dozen where the response is linear. 0 is the linear method, with no check.
     seed : int
         Of the draws behind `joint`, a SciPy `distribution` and `nonlinear_samples`.
     gamma_g : float

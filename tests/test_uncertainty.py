@@ -10,6 +10,7 @@ from scipy import stats
 
 import pandapower_cc as cc
 from pandapower_cc.method import participation, tails
+from pandapower_cc.model.distribution import Distribution
 from tests import nets
 from tests.replay import assert_deviations, assert_replays
 from tests.test_derivatives import assert_exact_derivatives
@@ -68,7 +69,7 @@ def test_singular_covariance_in_place_of_the_columns():
     assert_deviations(net, columns_of(covariance))
 
 
-@pytest.mark.parametrize("count", [2, 50])
+@pytest.mark.parametrize("count", [2, 50, 5000])
 def test_history_gives_its_covariance_and_its_bias(count):
     history = pd.DataFrame(
         np.random.default_rng(0).normal([2, 0, -1], STD, (count, 3)), columns=LABELS
@@ -77,7 +78,9 @@ def test_history_gives_its_covariance_and_its_bias(count):
     pp.runcc_opf(net, uncertainty=cc.Uncertainty.from_samples(history))
     assert_deviations(net, columns_of(history.cov().to_numpy()))
     total = history @ [1, 1, -1]
-    expected = (1.644854 * total.std() + np.array([-1, 1]) * total.mean()).clip(0)
+    tolerance_factor = stats.nct.ppf(0.99, count - 1, stats.norm.isf(0.0625) * count**0.5)
+    score = max(1.644854, tolerance_factor / count**0.5)
+    expected = (score * total.std() + np.array([-1, 1]) * total.mean()).clip(0)
     assert margins(net).tolist() == pytest.approx(expected, rel=1e-5)
 
 
@@ -173,7 +176,7 @@ def test_distribution_free_margins(name, z):
     assert margins(net).tolist() == pytest.approx([z * np.linalg.norm(STD)] * 2)
     assert net.res_cc_risk.probability[0] == pytest.approx(0.05, abs=1e-4)
     epsilon = np.array([0.01, 0.1, 0.3, 0.45])
-    assert tails.tail(name, tails.quantile(name, epsilon)) == pytest.approx(epsilon)
+    assert Distribution(name).tail(Distribution(name).score(epsilon)) == pytest.approx(epsilon)
 
 
 @pytest.mark.parametrize("table", ["load", "sgen"])
@@ -193,8 +196,10 @@ def test_empirical_margins_are_the_historys_quantiles():
     net.ext_grid["max_p_mw"] = 80.0
     pp.runcc_opf(net, uncertainty=cc.Uncertainty.from_samples(history), distribution="empirical")
     total = np.sort(history @ [1, 1, -1])
-    assert margins(net).tolist() == pytest.approx([-total[9], total[-10]], rel=1e-5)
-    assert net.res_cc_risk.probability[0] == pytest.approx(9 / 199)
+    # The fifth largest of 199 is the last that a risk of 1.25 ε passes in under 1 % of histories.
+    assert stats.binom.cdf(4, 199, 0.0625) < 0.01 < stats.binom.cdf(5, 199, 0.0625)
+    assert margins(net).tolist() == pytest.approx([-total[4], total[-5]], rel=1e-5)
+    assert net.res_cc_risk.probability[0] == pytest.approx(stats.beta.ppf(0.99, 5, 195) / 1.25)
 
 
 def test_far_limits_of_a_large_problem_get_the_safe_bound(monkeypatch):

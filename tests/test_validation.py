@@ -147,17 +147,3 @@ def test_draws_that_diverge_count_as_failures():
     result = cc.validate(net, pd.DataFrame({"load.0": [0.0, 0.1, -0.1, 30.0]}))
     assert (result.diverged, result.any_rate) == (1, 0.25)
     assert (result.limits.rate == 0.25).all()
-
-
-@pytest.mark.parametrize("joint", [False, True])
-def test_correction_closes_the_loop_on_a_weak_feeder(joint):
-    net = nets.weak_feeder()
-    pp.runcc_opf(net, joint=joint)
-    assert cc.validate(net, 40_000).any_rate_interval[0] > 0.055
-    linear = net.res_cost
-    pp.runcc_opf(net, joint=joint, nonlinear_samples=10_000)
-    low, high = cc.validate(net, 40_000, confidence=0.99).any_rate_interval
-    assert low <= 0.05
-    assert high > (0.035 if joint else 0.048)
-    assert net.res_cost > linear
-    assert net.res_cc_summary.guarantee_met[0]

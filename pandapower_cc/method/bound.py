@@ -7,7 +7,6 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, norm, splu
 
 from pandapower_cc.method.risk import Risk
-from pandapower_cc.method.tails import quantile
 from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.problem import Opf
@@ -36,7 +35,7 @@ def a_priori_bound(risk: Risk, k_x: float | None) -> Bound:
     opf, linear = risk.problem.opf, risk.linear
     kkt = Kkt(opf, opf.own_bounds, risk.point)
     active = active_rows(risk, kkt, 0.0)
-    k1 = float(quantile(risk.problem.distribution, risk.epsilon[risk.tightened]).max(initial=0.0))
+    k1 = float(risk.problem.distribution.score(risk.epsilon[risk.tightened]).max(initial=0.0))
     k_gamma, sigma = _gamma_norm(linear), _sigma_norm(risk)
     k_x = _jacobian_slope(risk, kkt, active) if k_x is None else float(k_x)
     n_active = len(np.unique(risk.limits.cell[active]))

@@ -5,6 +5,7 @@ does. Only the margins of nearly active limits enter, with exact gradients from 
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 
@@ -40,19 +41,56 @@ _STIFF = 1e3
 
 _MOST_ENTRIES = 5e6
 
+_MOST_CHECKS = 6
+_SETTLED = 0.005
+"""Standard deviations by which a correction may still move: half of what counts as met."""
 
-def solve_directly(start: Outcome, gamma_g: float, solver: IpoptSolver) -> Outcome:
+
+def solve_directly(
+    start: Outcome, gamma_g: float, solver: IpoptSolver, check: Callable[[Risk], Risk]
+) -> Outcome:
     """From the fixed point. If that met a shortfall, margins may be given up as they are there.
 
     The fixed point stands if IPOPT fails at the edge of what fits. Raises `NoDispatch`.
     """
     try:
-        return _improved(start, start.risk.limits.factors(gamma_g), solver)
+        return _checked(start, start.risk.limits.factors(gamma_g), solver, check)
     except SolveFailed as failure:
         if failure.final:
             raise NoDispatch(f"the direct method failed ({failure.status})") from None
         logger.warning("the direct method failed (%s): returning the fixed point", failure.status)
         return start
+
+
+def _checked(
+    start: Outcome, factor: Floats, solver: IpoptSolver, check: Callable[[Risk], Risk]
+) -> Outcome:
+    """The program holds each margin's correction as a constant, until the check finds the same."""
+    if start.risk.problem.correction is None:
+        return _improved(start, factor, solver)
+    last = start
+    for _ in range(_MOST_CHECKS):
+        found = _improved(replace(last, risk=_shifted(last.risk)), factor, solver)
+        risk = check(found.risk.corrected(last.risk.problem.correction))
+        margins = np.minimum(risk.margins * factor, risk.limits.cell_room(risk.quantities).clip(0))
+        last = replace(found, risk=risk, margins=margins)
+        held, tolerance = found.risk.row_margins, risk.allowance(_SETTLED)
+        binding = risk.room < np.maximum(held, risk.row_margins) * factor + tolerance
+        if (np.abs(risk.row_margins - held) <= tolerance)[binding].all():
+            break
+    cheaper = last.steps[-1].cost <= start.steps[-1].cost + 1e-6 * abs(start.steps[-1].cost)
+    if start.risk.met.all() and not (risk.met.all() and cheaper):
+        raise SolveFailed("AC power flows do not confirm its gain")
+    return last
+
+
+def _shifted(risk: Risk) -> Risk:
+    """`risk` with the same margins, each as the linear one plus a constant."""
+    correction, epsilon = risk.problem.correction, risk.with_power_flow(risk.epsilon)
+    if correction is None:
+        return risk
+    shift = risk.tails.margins(epsilon) - risk.linear_tails.margins(risk.epsilon)
+    return risk.corrected(replace(correction, shift=shift, sample=None, diverged=0.0))
 
 
 def _improved(start: Outcome, factor: Floats, solver: IpoptSolver) -> Outcome:

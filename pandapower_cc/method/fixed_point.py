@@ -44,15 +44,9 @@ class Outcome:
     steps: list[Step]
     precedent: Precedent
     """What Algorithm 1 found before anything was built on it, for the next similar problem."""
-    missed_rates: Floats | float = 0.0
-    """The rate of each row that fresh nonlinear samples still show above its ε."""
     kkt_residual: float = np.nan
     sigma_scale: float = 1.0
     """The factor on Σ with which the margins were computed."""
-
-    @property
-    def met(self) -> Mask:
-        return self.risk.met & (self.missed_rates == 0)
 
 
 def iterate(
@@ -60,6 +54,7 @@ def iterate(
     opf_solver: Tightener,
     settings: Settings,
     report: Callable[[Step], None],
+    check: Callable[[Risk], Risk],
     last: Outcome | None = None,
 ) -> Outcome:
     """Run Algorithm 1 from λ = 0, or on from the `last` outcome of a similar problem. Raises `NoDispatch`."""
@@ -70,7 +65,8 @@ def iterate(
     for _ in range(settings.max_iteration):
         started = perf_counter()
         solution = opf_solver.solve(margins, risk)
-        risk = Risk(problem, solution.point, margins)
+        risk = _checked(Risk(problem, solution.point, margins), check, settings)
+        problem = risk.problem
         target = update.target(margins, wanted_margins(risk, settings))
         first, change = first or (risk.point, target), np.abs(target - margins)
         steps.append(_step(risk, change, solution, perf_counter() - started, update.stage))
@@ -90,6 +86,16 @@ def iterate(
         rows[np.argsort(-(change / unit)[rows])],
         {"change": change},
     )
+
+
+def _checked(risk: Risk, check: Callable[[Risk], Risk], settings: Settings) -> Risk:
+    """The deterministic point is checked only if it may be the last: others lie nearer the end."""
+    if np.any(risk.applied):
+        wanted_margins(risk, settings)
+        return check(risk)
+    none = np.zeros(len(risk.limits))
+    moving = moving_rows(risk, none, wanted_margins(risk, settings), settings)
+    return risk if moving.any() else check(risk)
 
 
 def _step(risk: Risk, change: Floats, solution: Solution, seconds: float, update: str) -> Step:

@@ -11,56 +11,105 @@ import numpy as np
 
 from pandapower_cc.method.response import Response
 from pandapower_cc.method.tails import SampledTails, Tails
-from pandapower_cc.model.arrays import Floats, Mask, max_by
+from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 
 _RESERVE = 0.9
-"""The part of ε that is spent. The rest covers what the linearisation misses."""
+"""The part of ε that is spent. The rest covers what the margins miss."""
 
 _WITHIN_REACH = 6.0
+"""Standard deviations beyond which no scenario is expected to break a limit."""
+
 _SMALLEST_SHARE = 1e-5
+"""Of ε, for one limit: enough for Bonferroni's bound on the largest grids."""
+
 _BISECTIONS = 18
 
 
 class JointRisk:
-    def __init__(self, response: Response, tails: Tails) -> None:
-        self._response, self._tails = response, tails
-        scenarios = response.problem.scenarios
-        self._sampled = isinstance(tails, SampledTails)
-        if isinstance(tails, SampledTails):
-            self._rows, self._deviations = tails.rows, tails.deviations
-        elif scenarios is None:
-            self._rows, self._deviations = np.zeros(0, np.int64), np.zeros((0, 1))
-        else:
-            near = response.room < response.offset + _WITHIN_REACH * response.size
-            self._rows = np.flatnonzero(near & response.limits.random)
-            self._deviations = response.deviations(self._rows, scenarios)
+    """`binding` rows sit on their margin. `linear` are the `tails` before any correction."""
+
+    def __init__(self, response: Response, linear: Tails, tails: Tails, binding: Mask) -> None:
+        self._response, self._tails, self._binding = response, tails, binding
+        self._distribution, correction = response.problem.distribution, response.problem.correction
+        self._diverged = correction.diverged if correction else 0.0
+        self._rows, self._deviations = _scenario_deviations(response, linear)
 
     def probability(self, room: Floats) -> float:
         """The share of scenarios that break some limit, plus the union bound over the other rows."""
-        limits, room = self._response.limits, room - self._response.problem.correction
-        edge = (room + self._response.allowance(0.0))[self._rows, None].astype(np.float32)
-        together = float((self._deviations > edge).any(axis=0).mean())
-        if self._sampled:
-            return together
-        rest = self._tails.probability(room) * limits.random
-        rest[self._rows] = 0.0
-        return min(together + float(max_by(limits.cell, rest, limits.n_cell).sum()), 1.0)
+        limits, count = self._response.limits, self._deviations.shape[1]
+        edge = (room + self._response.noise)[self._rows, None].astype(np.float32)
+        broken = np.asarray((self._deviations > edge).any(axis=0))
+        together = float(broken.mean())
+        if self._distribution.name == "empirical" and len(self._rows):
+            beyond = broken.sum() + max(self._supporting(edge, broken), 1) - 1
+            together = float(self._distribution.probability(np.array(beyond), count))
+        elif not self._distribution.sampled:
+            rest = self._tails.probability(room) * limits.random
+            rest[self._rows] = 0.0
+            together += float(max_by(limits.cell, rest, limits.n_cell).sum())
+        return min(together + self._diverged, 1.0)
 
-    def level(self, epsilon: float, binding: Mask, margins: Callable[[float], Floats]) -> float:
+    def level(self, epsilon: float, margins: Callable[[float], Floats]) -> float:
         """The largest ε per limit at which the joint probability is safely below `epsilon`.
 
-        After the next solve, `binding` rows will sit on their margin, and the others at least on it.
+        After the next solve, binding rows will sit on their margin, and the others at least on it.
         """
-        count, room = self._deviations.shape[1], self._response.room
-        target = _RESERVE * epsilon
-        if len(self._rows):
-            # Margins fitted to these very scenarios each look one scenario safer than they are.
-            fitted = self._sampled * len(np.unique(self._response.limits.cell[binding]))
-            target -= 2 * np.sqrt(epsilon * (1 - epsilon) / count) + fitted / count
-        low, high = np.log(_SMALLEST_SHARE * epsilon), np.log(_RESERVE * epsilon)
+        room, target = self._response.room, _RESERVE * epsilon - self._sampling_error(epsilon)
+        low, high = np.log(self._lowest_level(epsilon)), np.log(_RESERVE * epsilon)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             wanted = margins(np.exp(middle))
-            safe = self.probability(np.where(binding, wanted, np.maximum(wanted, room))) <= target
-            low, high = (middle, high) if safe else (low, middle)
+            expected = np.where(self._binding, wanted, np.maximum(wanted, room))
+            low, high = (middle, high) if self.probability(expected) <= target else (low, middle)
         return float(np.exp(low))
+
+    def _supporting(self, edge: Floats, broken: Mask) -> int:
+        """The observations that binding limits rest on, and that break no limit.
+
+        Each adds as much risk on fresh ones as an observation that breaks a limit: left out of the
+        history, it would.
+        """
+        binding = self._binding[self._rows]
+        deviations = self._deviations[binding]
+        nearest = np.where(deviations > edge[binding], -np.inf, deviations).argmax(axis=1)
+        return int(np.count_nonzero(~broken[np.unique(nearest)]))
+
+    def _sampling_error(self, epsilon: float) -> float:
+        """By how much the scenarios can understate the joint probability."""
+        if not len(self._rows) or self._distribution.name == "empirical":
+            return 0.0  # a history's is in its probability
+        count, problem = self._deviations.shape[1], self._response.problem
+        # Margins fitted to these very scenarios each look one scenario safer than they are.
+        fitted = 0.0
+        if self._distribution.sampled:
+            fitted = len(np.unique(problem.opf.limits.cell[self._binding]))
+        elif problem.correction and (sample := problem.correction.sample):
+            fitted = float((1 - sample.likeness) @ self._binding[sample.rows])
+        return 2 * np.sqrt(epsilon * (1 - epsilon) / count) + fitted / count
+
+    def _lowest_level(self, epsilon: float) -> float:
+        """A history has nothing beyond its extremes, so a lower level would change no margin."""
+        if self._distribution.name == "empirical":
+            return min(1 / self._deviations.shape[1], epsilon / 2)
+        return _SMALLEST_SHARE * epsilon
+
+
+def _scenario_deviations(response: Response, linear: Tails) -> tuple[Ints, Floats]:
+    """The rows within reach, and their deviations with the correction: shape (rows, scenarios)."""
+    scenarios, correction = response.problem.scenarios, response.problem.correction
+    if scenarios is None:
+        return np.zeros(0, np.int64), np.zeros((0, 1))
+    if isinstance(linear, SampledTails):
+        rows, deviations = linear.rows, linear.deviations
+    else:
+        reach = response.offset + _WITHIN_REACH * response.problem.stretch * response.size
+        rows = np.flatnonzero((response.room < reach) & response.limits.random)
+        deviations = response.deviations(rows, scenarios)
+    if correction is None:
+        return rows, deviations
+    deviations = deviations + correction.shift[rows, None].astype(np.float32)
+    if correction.sample is None:
+        return rows, deviations
+    curved, straight = correction.sample.rows, ~np.isin(rows, correction.sample.rows)
+    in_ac = response.deviations(curved, scenarios) + correction.sample.residuals
+    return np.r_[rows[straight], curved], np.vstack([deviations[straight], in_ac])

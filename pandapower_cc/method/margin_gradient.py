@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pandapower_cc.method.risk import Risk
-from pandapower_cc.method.tails import MomentTails, quantile
+from pandapower_cc.method.tails import MomentTails
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import ACCURACY
 from pandapower_cc.sensitivity.derivatives import MomentGradients
@@ -16,7 +16,7 @@ _STEP = 1e-5
 class MarginGradients:
     def __init__(self, risk: Risk) -> None:
         self._risk, self._moments = risk, MomentGradients(risk.linear, risk.problem.errors)
-        self._z = quantile(risk.problem.distribution, risk.epsilon)
+        self._z = risk.problem.distribution.score(risk.epsilon)
         tails = MomentTails(risk, risk.problem.distribution)
         self._turning = tails.turning(risk.room, self._z) & (risk.epsilon < 0.5)
         self._slopes = self._disc_slopes(tails)

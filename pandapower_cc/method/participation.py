@@ -18,7 +18,6 @@ from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.shortfall import penalties
-from pandapower_cc.method.tails import quantile
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point, Problem
@@ -174,7 +173,7 @@ def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, F
     mean, variance = mean[island], np.maximum(variance[island], 1e-30)
     lean = (risk.linear.outputs[quantity] @ covariance)[np.arange(len(rows)), island] / variance
     floor = np.sqrt(np.maximum(risk.std[rows] ** 2 / variance - lean**2, _ROUNDED**2))
-    weight = quantile(risk.problem.distribution, risk.epsilon[rows]) * np.sqrt(variance)
+    weight = risk.problem.distribution.score(risk.epsilon[rows]) * np.sqrt(variance)
     drift, is_p = risk.limits.side[rows] * mean, opf.layout.is_p(quantity)
     # A unit's own deviation is β b with β >= 0, so its margin is a straight line.
     return weight * ~is_p, gain - lean, floor, drift + weight * is_p

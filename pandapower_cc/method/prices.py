@@ -29,7 +29,7 @@ def priced(outcome: Outcome, solver: IpoptSolver) -> Outcome:
     prices = risk.point.prices or _solved_again(outcome, solver)
     if isinstance(prices, PenalisedPrices):
         optimum, prices = prices.optimum, prices.optimum.cost_prices()
-        smooth = risk.problem.joint is None and risk.problem.distribution != "sampled"
+        smooth = risk.problem.joint is None and not risk.problem.distribution.sampled
         if smooth and outcome.steps[-1].update != "direct":
             prices = _with_moving_margins(outcome, optimum, prices)
     vars(risk)["point"] = replace(risk.point, prices=prices)

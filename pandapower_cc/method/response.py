@@ -69,10 +69,20 @@ class Response:
         offset[flow] = np.hypot(offset[flow], self.spread.across_mean[self.end])
         return offset
 
-    def allowance(self, stds: float) -> Floats:
-        """A negligible distance: so many standard deviations, or the solver's noise."""
-        noise = 10 * ACCURACY * np.maximum(np.abs(self.limits.bound), 1.0)
-        return np.maximum(stds * self.limits.max_in_cell(self.std), noise)
+    @cached_property
+    def noise(self) -> Floats:
+        """The distance that the solver cannot resolve."""
+        return 10 * ACCURACY * np.maximum(np.abs(self.limits.bound), 1.0)
+
+    def all_deviations(self, errors: Floats) -> Floats:
+        """`deviations` of every row. It takes a solve per draw, and not one per row."""
+        layout, limits, linear = self.problem.opf.layout, self.limits, self.linear
+        injections = linear.demand_factor[:, None] * (self.problem.errors.injection @ errors.T)
+        moved = linear.outputs @ linear.solve(injections)
+        moved[layout.flow] = _growth(
+            self.quantities[layout.flow], moved[layout.flow], moved[layout.size :]
+        )
+        return limits.side[:, None] * moved[limits.quantity]
 
     def deviations(self, rows: Ints, errors: Floats) -> Floats:
         """How far each draw of `errors` moves each of `rows`: shape (rows, draws)."""
@@ -85,13 +95,19 @@ class Response:
     def _deviations(self, rows: Ints, errors: Floats) -> Floats:
         layout, quantity = self.problem.opf.layout, self.limits.quantity[rows]
         flow = self.limits.is_flow[rows]
-        along = self.limits.side[rows, None] * self._sensitivities(quantity) @ errors.T
-        across = self._sensitivities(quantity[flow] - layout.flow.start + layout.size) @ errors.T
-        now = self.quantities[quantity[flow], None]
-        along[flow] = np.sqrt((now + along[flow]) ** 2 + across**2) - now
+        outputs = np.r_[quantity, quantity[flow] - layout.flow.start + layout.size]
+        sides = np.r_[self.limits.side[rows], np.ones(flow.sum())]
+        weights = (sides[:, None] * self._sensitivities(outputs)).astype(errors.dtype)
+        along, across = np.split(weights @ errors.T, [len(rows)])
+        along[flow] = _growth(self.quantities[quantity[flow]], along[flow], across)
         return along
 
     def _sensitivities(self, outputs: Ints) -> Floats:
         """Rows of Γ: the change of each output per MW of each error."""
         by_bus = self.linear.adjoints(outputs)
         return (self.problem.errors.injection.T @ (by_bus * self.linear.demand_factor[:, None])).T
+
+
+def _growth(flow: Floats, along: Floats, across: Floats) -> Floats:
+    """By how much each flow's magnitude grows under these changes, which have a column per draw."""
+    return np.sqrt((flow[:, None] + along) ** 2 + across**2) - flow[:, None]

@@ -1,19 +1,30 @@
 """The margins λ that a point needs, and the risk that it runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from pandapower_cc.method.corrected_tails import CurvedTails, ShiftedTails
 from pandapower_cc.method.crossing import uncrossed
 from pandapower_cc.method.joint import JointRisk
 from pandapower_cc.method.response import Response
 from pandapower_cc.method.tails import MomentTails, SampledTails, Tails
 from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.model.correction import Correction
+from pandapower_cc.model.distribution import observations_needed
 from pandapower_cc.model.limits import ACCURACY
 
 _MET_WITHIN = 0.01
 """A margin counts as kept within this many standard deviations: 0.051 for ε = 0.05."""
+
+_ON_OBSERVATION = 0.003
+"""A limit within this many standard deviations of an observation rests on it, and is not broken."""
+
+_LEFT_BY_DIVERGENCE = 0.02
+"""The part of ε that a limit keeps where draws without a power flow use up all of it."""
+
+_UNCHANGED_BY_CORRECTION = ("linear", "spread", "quantities", "linear_tails")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +32,37 @@ class Risk(Response):
     applied: Floats | float = 0.0
     """The margins that the point was solved with."""
 
+    def corrected(self, correction: Correction | None) -> "Risk":
+        """The same point under another correction. It takes over the linear work."""
+        if correction is self.problem.correction:
+            return self
+        other = replace(self, problem=replace(self.problem, correction=correction))
+        vars(other).update({name: getattr(self, name) for name in _UNCHANGED_BY_CORRECTION})
+        return other
+
     @cached_property
-    def tails(self) -> Tails:
+    def linear_tails(self) -> Tails:
         problem = self.problem
-        if problem.distribution == "sampled" and problem.scenarios is not None:
+        if problem.distribution.sampled and problem.scenarios is not None:
             return SampledTails(self, problem.scenarios)
         return MomentTails(self, problem.distribution)
+
+    @cached_property
+    def tails(self) -> Tails:
+        correction = self.problem.correction
+        if correction is None:
+            return self.linear_tails
+        shifted = ShiftedTails(self.linear_tails, correction.shift)
+        return CurvedTails(self, shifted, correction.sample) if correction.sample else shifted
+
+    def allowance(self, stds: float) -> Floats:
+        """A negligible distance: so many standard deviations, or the solver's noise."""
+        return np.maximum(stds * self._scale, self.noise)
+
+    @property
+    def diverged(self) -> float:
+        """The chance that there is no power flow, which counts as breaking every limit."""
+        return self.problem.correction.diverged if self.problem.correction else 0.0
 
     @cached_property
     def epsilon(self) -> Floats:
@@ -35,7 +71,6 @@ class Risk(Response):
         if self.problem.joint is None:
             return own
         joint, allowance = self.problem.joint, self.allowance(_MET_WITHIN)
-        binding = self.limits.random & (self.room <= self.applied + allowance)
         short = self.limits.random & (self.room < self.applied - allowance)
 
         def hoped(level: float) -> Floats:
@@ -45,10 +80,10 @@ class Risk(Response):
             margins = uncrossed(self.problem.opf, hoped(level))
             return np.where(short, np.minimum(margins, self.room), margins)
 
-        level = self._joint.level(joint, binding, hoped)
+        level = self._joint.level(joint, hoped)
         if (granted(level) < hoped(level) - allowance).any():
             # The other limits make up for those that cannot get their margin, within reason.
-            level = max(self._joint.level(joint, binding, granted), level / 4)
+            level = max(self._joint.level(joint, granted), level / 4)
         return np.minimum(own, level)
 
     @cached_property
@@ -73,28 +108,75 @@ class Risk(Response):
     @cached_property
     def probability(self) -> Floats:
         """The chance that each row is broken."""
-        return self.tails.probability(self.room - self.problem.correction)
+        with_power_flow = self.tails.probability(self._counted_room)
+        return np.minimum(with_power_flow + self.diverged * self.limits.random, 1.0)
 
     @cached_property
     def joint_probability(self) -> float:
         """The chance that any row is broken; NaN unless the problem limits it."""
-        return np.nan if self.problem.joint is None else self._joint.probability(self.room)
+        if self.problem.joint is None:
+            return np.nan
+        return self._joint.probability(self._counted_room)
 
     @cached_property
     def met(self) -> Mask:
         """Whether each row is broken no more often than ε allows."""
         met = self.room >= self.margins - self.allowance(_MET_WITHIN)
+        within = self.probability <= self.limits.epsilon
+        # No margin helps if power flows fail too often, or the history ends too soon.
+        hopeless = self.limits.epsilon < self.diverged + self._resolution
+        met &= within | ~(hopeless & self.tightened)
         if self.problem.joint is None:
             return met
         if self.joint_probability <= self.problem.joint:
-            return met | (self.probability <= self.limits.epsilon)
+            return met | within
         return met & (self.probability < self.probability[self.limits.random].max())
 
     @cached_property
+    def observations_needed(self) -> int | None:
+        """The length of history that this dispatch's guarantee takes, if it has a shorter one."""
+        history, joint = self.problem.errors.history, self.problem.joint
+        if history is None or self.met.all():
+            return None
+        needed = observations_needed(float(self.limits.epsilon[~self.met].min()))
+        if joint is not None:
+            # A longer history has wider extremes, at which a few more limits bind.
+            binding = len(np.unique(self.limits.cell[self._binding]))
+            needed = max(needed, observations_needed(joint, binding + 1 + binding // 4))
+        return needed if needed > len(history) else None
+
+    def with_power_flow(self, epsilon: Floats) -> Floats:
+        """What is left of each row's `epsilon` for the draws that have a power flow."""
+        left = np.minimum(epsilon, self.limits.epsilon - self.diverged)
+        return np.maximum(left, _LEFT_BY_DIVERGENCE * epsilon)
+
+    @cached_property
+    def _scale(self) -> Floats:
+        return self.limits.max_in_cell(self.tails.scale)
+
+    @cached_property
+    def _binding(self) -> Mask:
+        return self.limits.random & (self.room <= self.applied + self.allowance(_MET_WITHIN))
+
+    @cached_property
     def _joint(self) -> JointRisk:
-        return JointRisk(self, self.tails)
+        return JointRisk(self, self.linear_tails, self.tails, self._binding)
+
+    @property
+    def _resolution(self) -> float:
+        """The risk that is left at the extreme of a history."""
+        history = self.problem.errors.history
+        if history is None:
+            return 0.0
+        return float(self.problem.distribution.probability(np.array(0), len(history)))
+
+    @property
+    def _counted_room(self) -> Floats:
+        if self.problem.errors.history is None:
+            return self.room
+        return self.room + self.allowance(_ON_OBSERVATION)
 
     def _row_margins(self, epsilon: Floats) -> Floats:
         """Never negative: the user's own limits hold at the forecast, whatever the bias."""
-        margins = self.tails.margins(epsilon) + self.problem.correction
+        margins = self.tails.margins(self.with_power_flow(epsilon))
         return np.where(self.limits.random & (epsilon < 0.5) & (margins > ACCURACY), margins, 0.0)

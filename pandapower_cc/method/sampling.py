@@ -11,18 +11,55 @@ from pandapower_cc.sensitivity.power_flow import PowerFlows
 Batch = tuple[Floats, Floats, Mask]
 
 
-def simulate(
-    response: Response, rows: Ints, draws: int | Floats, rng: np.random.Generator
-) -> Iterator[Batch]:
+def simulate(response: Response, rows: Ints, draws: int | Floats, seed: int = 0) -> Iterator[Batch]:
     """Batches of: the errors; how far each row is beyond its bound, by draw; which draws converged.
 
     `draws` is a number of fresh draws, or the errors themselves.
     """
     errors, limits, flows = response.problem.errors, response.limits, PowerFlows(response.linear)
     count = draws if isinstance(draws, int) else len(draws)
+    rng = np.random.default_rng(seed)
     side, bound = limits.side[rows, None], limits.bound[rows, None]
     for first in range(0, count, flows.batch):
         size = min(flows.batch, count - first)
         drawn = errors.draw(rng, size) if isinstance(draws, int) else draws[first : first + size]
         variables, converged = flows.solve(errors.injection @ drawn.T)
         yield drawn, side * (flows.quantities(variables)[limits.quantity[rows]] - bound), converged
+
+
+def ac_deviations(response: Response, rows: Ints, errors: Floats) -> tuple[Floats, Mask]:
+    """`Response.deviations` in AC power flows, shape (rows, draws), and which draws converged."""
+    _, beyond, converged = zip(*simulate(response, rows, errors), strict=True)
+    return np.hstack(beyond) + response.room[rows, None], np.concatenate(converged)
+
+
+class Tally:
+    """Counts of violations by table cell, so both ends of a branch are one limit.
+
+    Excesses are in the limit's own unit. A draw with no power flow counts only in `diverged`.
+    """
+
+    def __init__(self, response: Response, rows: Ints) -> None:
+        """`rows` are sorted by cell."""
+        self.limits, self.rows = response.limits, rows
+        self._starts = np.unique(self.limits.cell[rows], return_index=True)[1]
+        self.first_rows = rows[self._starts]
+        self._unit = np.abs(self.limits.scale[rows, None])
+        self._noise = (response.noise[rows, None] * self._unit)[self._starts]
+        self.broken = np.zeros(len(self._starts))
+        self.total_excess = np.zeros(len(self._starts))
+        self.worst_excess = np.full(len(self._starts), -np.inf)
+        self.draws = self.diverged = self.any_broken = 0
+
+    def add(self, beyond: Floats, converged: Mask) -> None:
+        """One batch of `simulate`."""
+        excess = (beyond * self._unit)[:, converged]
+        if len(self.rows):
+            excess = np.maximum.reduceat(excess, self._starts)
+        broken = excess > self._noise
+        self.broken += broken.sum(axis=1)
+        self.total_excess += (excess * broken).sum(axis=1)
+        self.worst_excess = np.maximum(self.worst_excess, excess.max(axis=1, initial=-np.inf))
+        self.any_broken += int(broken.any(axis=0).sum())
+        self.diverged += int((~converged).sum())
+        self.draws += len(converged)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from pandapower_cc.method.bound import a_priori_bound
-from pandapower_cc.method.correction import corrected
+from pandapower_cc.method.check import NonlinearCheck
 from pandapower_cc.method.direct import solve_directly
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step, iterate
@@ -28,26 +28,25 @@ def search(
     precedent: Precedent | None = None,
 ) -> Outcome:
     """The outcome's steps are those that led to its dispatch. Raises `NoDispatch`."""
+    check = NonlinearCheck(problem, settings.nonlinear_samples, settings.seed)
 
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
         tightener = Tightener(problem.opf, solver, in_process, None if last else precedent)
-        return iterate(changed, tightener, settings, report, last)
+        return iterate(changed, tightener, settings, report, check, last)
 
     if settings.rescale_threshold is None:
         outcome = solve(problem, None)
     else:
         outcome = _rescaled(problem, settings.rescale_threshold, settings.k_x, solve)
     if settings.method == "direct":
-        outcome = solve_directly(outcome, settings.gamma_g, in_process)
+        outcome = solve_directly(outcome, settings.gamma_g, in_process, check)
     try:
         if settings.participation == "optimal" and len(outcome.steps) > 1:
             outcome = optimise_factors(outcome, solve, in_process)
     except SolveFailed as failure:
         raise NoDispatch(f"the search for balancing factors failed ({failure.status})") from None
-    if settings.nonlinear_samples:
-        outcome = corrected(outcome, solve, int(settings.nonlinear_samples), settings.seed)
     if outcome.sigma_scale != 1:  # the risk is always that of the user's own errors
-        outcome = replace(outcome, risk=Risk(problem, outcome.risk.point))
+        outcome = replace(outcome, risk=check(Risk(problem, outcome.risk.point)))
     return priced(outcome, in_process)
 
 

@@ -1,14 +1,15 @@
 """From ε to a margin, and from room to a probability, under each kind of distribution."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from pandapower_cc.method.disc import Disc
 from pandapower_cc.method.response import Response
-from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.model.arrays import Floats, Ints, Mask
+from pandapower_cc.model.distribution import Distribution
 from pandapower_cc.model.limits import ACCURACY
 from pandapower_cc.sensitivity.variances import Spread
 
@@ -18,8 +19,19 @@ _OUT_OF_REACH = 4.0
 _SAMPLED_VALUES = 2e7
 """Up to this many rows times scenarios, every row gets its sampled quantile."""
 
+_NORMAL_STD = 5.0
+"""A normal's standard deviation is at most so many times the distance that halves ε ≥ 0.001."""
+
+_SHARPEST_EDGE = 0.02
+"""Of a standard deviation. Tied scenarios would otherwise leave the iteration no tolerance."""
+
 
 class Tails(Protocol):
+    @property
+    def scale(self) -> Floats:
+        """The length against which an error in each row's margin counts, in p.u."""
+        ...
+
     def margins(self, epsilon: Floats) -> Floats:
         """The room at which each row is broken with probability `epsilon`."""
         ...
@@ -29,34 +41,18 @@ class Tails(Protocol):
         ...
 
 
-def quantile(distribution: str, epsilon: Floats) -> Floats:
-    """z(ε). The bounds are Cantelli's, and the one-sided one of Vysochanskij and Petunin."""
-    if distribution == "any":
-        return np.sqrt(1 / epsilon - 1)
-    if distribution == "unimodal":
-        near = np.sqrt(3 * (1 - epsilon) / (1 + 3 * epsilon))
-        return np.where(epsilon <= 1 / 6, np.sqrt(np.abs(4 / (9 * epsilon) - 1)), near)
-    return -ndtri(epsilon)
-
-
-def tail(distribution: str, score: Floats) -> Floats:
-    """The inverse of `quantile`."""
-    if distribution not in ("any", "unimodal"):
-        return ndtr(-score)
-    cantelli = 1 / (1 + score.clip(0.0, 1e100) ** 2)
-    if distribution == "any":
-        return cantelli
-    return np.maximum(4 / 9 * cantelli, 4 / 3 * cantelli - 1 / 3)
-
-
 class MomentTails:
     """Margins from mean and variance: (12), and (13) with the flow's direction free to turn."""
 
-    def __init__(self, response: Response, distribution: str) -> None:
+    def __init__(self, response: Response, distribution: Distribution) -> None:
         self._response, self._distribution = response, distribution
 
+    @property
+    def scale(self) -> Floats:
+        return self._response.std
+
     def margins(self, epsilon: Floats) -> Floats:
-        response, z = self._response, quantile(self._distribution, epsilon)
+        response, z = self._response, self._distribution.score(epsilon)
         margins, bound = response.bias + z * response.std, response.limits.bound
         rows = self.turning(response.room, z) & (epsilon < 0.5)
         if rows.any():
@@ -68,13 +64,13 @@ class MomentTails:
         left = room - response.bias
         score = np.where(left < -10 * ACCURACY, -np.inf, np.inf)
         np.divide(left, response.std, out=score, where=response.std > 10 * ACCURACY)
-        z = quantile(self._distribution, response.limits.epsilon)
+        z = self._distribution.score(response.limits.epsilon)
         rows = self.turning(room, z) & (left > 0)
         if rows.any():
             score[rows] = self.disc(rows, response.spread).score(
                 (response.limits.bound - room)[rows]
             )
-        return tail(self._distribution, score)
+        return self._distribution.tail(score)
 
     def turning(self, room: Floats, z: Floats) -> Mask:
         """The flow rows that errors can bring near their rating, in whatever direction."""
@@ -94,6 +90,45 @@ class MomentTails:
         )
 
 
+class Quantiles:
+    """Margins and probabilities of some rows, from their deviations in each scenario."""
+
+    def __init__(self, deviations: Floats, distribution: Distribution, stretch: float) -> None:
+        """`deviations` has shape (rows, scenarios)."""
+        self.deviations, self._distribution, self._stretch = deviations, distribution, stretch
+        self._count = deviations.shape[1]
+
+    @cached_property
+    def _ordered(self) -> Floats:
+        return np.sort(self.deviations, axis=1)
+
+    def margins(self, epsilon: Floats) -> Floats:
+        return self._largest(self._allowed(epsilon))
+
+    def probability(self, room: Floats) -> Floats:
+        beyond = np.count_nonzero(self.deviations > room[:, None].astype(np.float32), axis=1)
+        return self._distribution.probability(beyond, self._count, self._stretch)
+
+    def halving(self, epsilon: Floats) -> Floats:
+        """The distance that halves the number of scenarios beyond the margin."""
+        allowed = self._allowed(epsilon)
+        with np.errstate(invalid="ignore"):
+            distance = self._largest(allowed // 2) - self._largest(2 * allowed + 1)
+        return np.nan_to_num(distance, posinf=0.0) / 2
+
+    def scale(self, epsilon: Floats, std: Floats) -> Floats:
+        """`std`, or less where the distribution ends more sharply than a normal one."""
+        return np.clip(_NORMAL_STD * self.halving(epsilon), _SHARPEST_EDGE * std, std)
+
+    def _allowed(self, epsilon: Floats) -> Ints:
+        return self._distribution.allowed(epsilon, self._count, self._stretch)
+
+    def _largest(self, beyond: Ints) -> Floats:
+        """Per row, the deviation that has so many others above it."""
+        at = np.maximum(self._count - 1 - beyond, 0)
+        return self._ordered[np.arange(len(at)), at].astype(float)
+
+
 class SampledTails:
     """Margins from the linear response to scenarios, so each side of a limit has its own.
 
@@ -101,34 +136,35 @@ class SampledTails:
     """
 
     def __init__(self, response: Response, scenarios: Floats) -> None:
-        self._response, self._bound = response, MomentTails(response, "any")
-        limits, self.count = response.limits, len(scenarios)
+        problem, limits = response.problem, response.limits
+        unknown = replace(problem.distribution, name="any")
+        self._response, self._bound = response, MomentTails(response, unknown)
         chosen = limits.random & (response.size > 0) | (response.offset > 0)
-        if chosen.sum() * self.count > _SAMPLED_VALUES:
+        if chosen.sum() * len(scenarios) > _SAMPLED_VALUES:
             # Joint constraints ask for a much smaller ε on each limit.
-            epsilon = limits.epsilon / (100 if response.problem.joint else 1)
-            chosen &= response.room < response.offset + quantile("any", epsilon) * response.size
+            epsilon = limits.epsilon / (100 if problem.joint else 1)
+            chosen &= response.room < response.offset + unknown.score(epsilon) * response.size
         self.rows = np.flatnonzero(chosen)
         self.deviations = response.deviations(self.rows, scenarios)
+        self._quantiles = Quantiles(self.deviations, problem.distribution, problem.stretch)
 
     @cached_property
-    def _ordered(self) -> Floats:
-        return np.sort(self.deviations, axis=1)
+    def scale(self) -> Floats:
+        scale, epsilon = self._response.std.copy(), self._response.limits.epsilon
+        scale[self.rows] = self._quantiles.scale(epsilon[self.rows], scale[self.rows])
+        return scale
 
     def margins(self, epsilon: Floats) -> Floats:
         margins = self._bound.margins(epsilon)
-        margins[self.rows] = order_statistic(self._ordered, epsilon[self.rows])
+        margins[self.rows] = self._quantiles.margins(epsilon[self.rows])
         return margins
 
     def probability(self, room: Floats) -> Floats:
-        probability = self._bound.probability(room)
-        edge = (room + self._response.allowance(0.0))[self.rows, None]
-        probability[self.rows] = (self.deviations > edge).mean(axis=1)
+        """A history cannot tell a limit that it never breaks from one out of reach. The bound can."""
+        probability, edge = self._bound.probability(room), room + self._response.noise
+        counted = self._quantiles.probability(edge[self.rows])
+        unbroken = self.deviations.max(axis=1, initial=-np.inf) <= edge[self.rows]
+        probability[self.rows] = np.where(
+            unbroken, np.minimum(counted, probability[self.rows]), counted
+        )
         return probability
-
-
-def order_statistic(ordered: Floats, epsilon: Floats) -> Floats:
-    """Per row of sorted draws, the first that a fresh draw exceeds with probability at most ε."""
-    count = ordered.shape[1]
-    rank = np.ceil((1 - epsilon) * (count + 1) - 1e-9).astype(np.int64).clip(1, count)
-    return ordered[np.arange(len(ordered)), rank - 1].astype(float)

@@ -1,12 +1,14 @@
 """An OPF, its solution, and the chance-constrained problem around it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pandapower_cc.model.arrays import Complexes, Floats, Mask, share_by, sum_by
+from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.costs import Costs
+from pandapower_cc.model.distribution import Distribution
 from pandapower_cc.model.equations import Flows, mismatch
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.grid import Grid, Units
@@ -102,14 +104,15 @@ class Problem:
 
     opf: Opf
     errors: ForecastErrors
-    distribution: str = "normal"
-    """What margins assume: "normal", "unimodal", "any", or "sampled" for the `scenarios`."""
+    distribution: Distribution = field(default_factory=Distribution)
     scenarios: Floats | None = None
     """Draws of the errors, a row each, that stay the same throughout a run."""
+    stretch: float = 1.0
+    """The factor on their deviations, which covers the error of moments from a history."""
     joint: float | None = None
     """The accepted probability that any limit breaks."""
-    correction: Floats | float = 0.0
-    """What each row's margin needs beyond the linearisation."""
+    correction: Correction | None = None
+    """None is the linear method."""
 
     def with_factors(self, weights: Floats) -> "Problem":
         """Balancing by these weights of the units. An island that has none keeps its factors."""

@@ -93,7 +93,7 @@ class Settings:
     max_iteration: int = _keyword(50, _whole(1))
     tolerance: float | Mapping[str, float] | None = _keyword(None, _or_none(_by_kind(_POSITIVE)))
     acceleration: bool = _keyword(True, _FLAG)
-    nonlinear_samples: int = _keyword(0, _whole(0, 10**6))
+    nonlinear_samples: int | None = _keyword(None, _or_none(_whole(0, 10**6)))
     seed: int = _keyword(0, _whole(0))
     gamma_g: float = _keyword(1.0, _NOT_NEGATIVE)
     rescale_threshold: float | None = _keyword(None, _or_none(_POSITIVE))
@@ -137,7 +137,6 @@ class Settings:
             "distribution": sampled,
             "joint": self.joint,
             "participation": self.participation == "optimal",
-            "nonlinear_samples": self.nonlinear_samples > 0,
         }
         problem = f"this value cannot be combined with {user}, which differentiates the margins"
         return (Fault(problem, column=name) for name in given if given[name])

@@ -9,7 +9,9 @@ from scipy.special import ndtr
 
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Floats
-from pandapower_cc.model.forecast import SCORES
+from pandapower_cc.model.copula import MAX_LOADINGS, kurtosis, with_shape
+from pandapower_cc.model.distribution import Distribution, observations_needed
+from pandapower_cc.model.forecast import SCORES, ForecastErrors
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.uncertainty import Uncertainty
@@ -47,30 +49,44 @@ def with_distribution(
         faults.append(Fault("with joint=True it must be one number", column="epsilon"))
     joint = settings.epsilon_by_kind[0] if settings.joint else None
     epsilon = joint or float(problem.opf.limits.epsilon.min())
-    if isinstance(chosen, str) and chosen != "empirical":
-        count = _count(len(errors.mean), epsilon) if joint and chosen == "normal" else None
-        problem = replace(problem, distribution=chosen)
-    elif isinstance(chosen, str):
+    name = chosen if isinstance(chosen, str) else "shaped"
+    observations: float | None = None if uncertainty.history is None else len(uncertainty.history)
+    count = _count(len(errors.mean), epsilon) if joint and name == "normal" else None
+    if name == "empirical":
         count = _history_length(uncertainty, epsilon, faults)
-        problem = replace(
-            problem, distribution="sampled", errors=replace(errors, history=uncertainty.history)
-        )
-    else:
+        errors = replace(errors, history=uncertainty.history)
+    elif name == "shaped":
         count = _count(len(errors.mean), epsilon)
         if count is None:
-            faults.append(
-                Fault(
-                    "is too small to sample for this many errors", column="epsilon", value=epsilon
-                )
-            )
-        problem = replace(
-            problem,
-            distribution="sampled",
-            errors=replace(errors, shape=_quantiles(chosen, faults)),
-        )
-    rng = np.random.default_rng([settings.seed, 1])
-    scenarios = problem.errors.scenarios(rng, count) if count and not faults else None
-    return replace(problem, joint=joint, scenarios=scenarios)
+            cause = "is too small to sample for this many errors"
+            faults.append(Fault(cause, column="epsilon", value=epsilon))
+        errors = _with_shape(errors, chosen, faults)
+        observations = _as_if_normal(observations, errors.shape)
+    problem = replace(
+        problem, errors=errors, distribution=Distribution(name, observations), joint=joint
+    )
+    if faults or not count:
+        return problem
+    stretch = problem.distribution.stretch(epsilon)
+    scenarios = errors.scenarios(np.random.default_rng([settings.seed, 1]), count)
+    return replace(problem, scenarios=errors.stretched(scenarios, stretch), stretch=stretch)
+
+
+def _with_shape(errors: ForecastErrors, distribution: Any, faults: list[Fault]) -> ForecastErrors:
+    shape = _quantiles(distribution, faults)
+    try:
+        return errors if shape is None else with_shape(errors, shape)
+    except MemoryError:
+        cause = f"a SciPy shape takes at most {MAX_LOADINGS} errors with correlations of their own"
+        faults.append(Fault(cause, column="distribution"))
+        return errors
+
+
+def _as_if_normal(observations: float | None, shape: Floats | None) -> float | None:
+    """The normal observations that estimate a variance as well. Heavy tails make them fewer."""
+    if observations is None or shape is None:
+        return observations
+    return max(observations * min(2 / (kurtosis(shape) - 1), 1.0), 2.0)
 
 
 def _count(n_error: int, epsilon: float) -> int | None:
@@ -81,9 +97,12 @@ def _count(n_error: int, epsilon: float) -> int | None:
 
 def _history_length(uncertainty: Uncertainty, epsilon: float, faults: list[Fault]) -> int:
     count = 0 if uncertainty.history is None else len(uncertainty.history)
-    needed = int(np.ceil(1 / epsilon - 1 - 1e-9))
-    if count < needed:
-        short = f"needs {needed} observations for epsilon={epsilon:g}, but the history has {count}"
+    least = int(np.ceil(1 / epsilon - 1 - 1e-9))
+    if count < least:
+        short = (
+            f"needs {least} observations for a margin at epsilon={epsilon:g}, and "
+            f"{observations_needed(epsilon)} to guarantee it, but the history has {count}"
+        )
         problem = short if count else "needs an Uncertainty from samples or from a file of them"
         faults.append(Fault(problem, column="distribution", value="empirical"))
     return count

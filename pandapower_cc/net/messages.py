@@ -1,16 +1,18 @@
 """What a user is told when a run falls short or fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from pandapower_cc.errors import CCOPFNotConverged
 from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.risk import Risk
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.risk_table import blame_table, element_names
 
 _MOST_LISTED = 5
+_NOTABLE_WIDENING = 1.05
 _REMEDIES = {
     "p_mw": "share the balancing among more units (participation='capacity' or 'optimal')",
     "mvar": "widen the reactive range, or add reactive power nearby",
@@ -30,8 +32,9 @@ def failure_error(case: Case, failure: NoDispatch) -> CCOPFNotConverged:
     return CCOPFNotConverged("\n".join([f"{failure}:", *lines]), table)
 
 
-def shortfall_message(case: Case, risk: pd.DataFrame) -> str:
-    short = risk[~risk["met"]]
+def shortfall_message(case: Case, risk: Risk, table: pd.DataFrame) -> str:
+    """`table` is the risk table."""
+    short = table[~table["met"]]
 
     def detail(row: Any) -> str:
         return (
@@ -47,12 +50,35 @@ def shortfall_message(case: Case, risk: pd.DataFrame) -> str:
     share = "share of the joint probability" if case.settings.joint else "probability"
     return "\n".join(
         [
-            f"{len(short)} of {len(risk)} limits miss their {share}. All hold at the forecast.",
+            f"{len(short)} of {len(table)} limits miss their {share}. All hold at the forecast.",
             *_listed(case, short, detail),
+            *_causes(risk),
             "What would help: " + "; ".join([*advice, "or accept a larger epsilon."]),
             "max_uncertainty_factor finds the errors that the grid can carry.",
         ]
     )
+
+
+def _causes(risk: Risk) -> Iterator[str]:
+    """What the limits' own rows do not show."""
+    if risk.diverged:
+        yield (
+            f"With probability {risk.diverged:.3g} the errors leave the grid with no power flow, "
+            "which counts as breaking every limit."
+        )
+    distribution, history = risk.problem.distribution, risk.problem.errors.history
+    if risk.observations_needed and history is not None:
+        yield (
+            f"A history of {len(history)} rows is too short to vouch for this epsilon: "
+            f"it needs about {risk.observations_needed} rows."
+        )
+    elif distribution.observations and not distribution.sampled:
+        epsilon = risk.epsilon[~risk.met].min()
+        if (widening := distribution.widening(epsilon)) > _NOTABLE_WIDENING:
+            yield (
+                f"The history is so short that its margins are {widening:.2f} times as wide as "
+                "known moments would need. More rows would narrow them."
+            )
 
 
 def remedies(short: pd.DataFrame) -> list[str]:

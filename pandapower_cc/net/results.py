@@ -146,15 +146,18 @@ def _iterations(outcome: Outcome) -> pd.DataFrame:
 
 
 def _summary(case: Case, outcome: Outcome, backend: str) -> pd.DataFrame:
+    correction = outcome.risk.problem.correction
     row = {
         "converged": True,
-        "guarantee_met": bool(outcome.met[outcome.risk.limits.random].all()),
+        "guarantee_met": bool(outcome.risk.met[outcome.risk.limits.random].all()),
         "iterations": len(outcome.steps),
         "cost": outcome.steps[-1].cost,
         "deterministic_cost": outcome.steps[0].cost,
         "joint_probability": float(storable(outcome.risk.joint_probability)),
         "kkt_residual": outcome.kkt_residual,
         "sigma_scale": outcome.sigma_scale,
+        "nonlinear_samples": correction.draws if correction else 0,
+        "diverged_probability": outcome.risk.diverged,
         "backend": backend,
         "seconds": np.nan,
     }

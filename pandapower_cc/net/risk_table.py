@@ -16,13 +16,13 @@ def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     """One row per chance-constrained limit, riskiest first. A branch shows its riskier end."""
     risk, limits = outcome.risk, outcome.risk.limits
     unit = np.abs(limits.scale)
-    probability = np.maximum(risk.probability, outcome.missed_rates)
+    probability = risk.probability
     # Far from its bound a probability underflows, so the distance breaks ties.
     distance = risk.room / np.maximum(risk.std, 1e-12)
     rows = worst_rows(limits, np.lexsort((distance, -probability)), limits.random)
     value = risk.quantities[limits.quantity]
     value = np.where(limits.is_flow, limits.max_in_cell(value), value)
-    met = max_by(limits.cell, (~outcome.met).astype(float), limits.n_cell)[limits.cell] == 0
+    met = max_by(limits.cell, (~risk.met).astype(float), limits.n_cell)[limits.cell] == 0
     columns = {
         "value": value * limits.scale,
         "std": risk.std * unit,

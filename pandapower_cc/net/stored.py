@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 
 _AS_GIVEN = (
     *("joint", "participation", "opf_flow_lim", "method", "on_shortfall", "max_iteration"),
-    *("acceleration", "nonlinear_samples", "seed", "gamma_g"),
+    *("acceleration", "seed", "gamma_g"),
 )
 
 
@@ -95,12 +95,13 @@ def _or_empty(net: pandapowerNet, name: str, dtypes: dict[str, Any]) -> pd.DataF
 def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any]:
     """The keywords that describe the last run's risk, but for `overrides`."""
     if not len(net.get("res_cc_summary", ())):
-        return overrides
+        return {"nonlinear_samples": 0} | overrides
     summary = run_summary(net)
     keywords: dict[str, Any] = {
         "epsilon": {kind: float(summary[f"epsilon_{kind}"]) for kind in KINDS}
     }
     keywords |= {name: summary[name] for name in ("opf_flow_lim", "participation", "distribution")}
+    keywords["nonlinear_samples"] = None if summary["nonlinear_samples"] else 0
     if "res_cc_shape" in net:
         quantiles = net.res_cc_shape["quantile"].to_numpy(float)
         keywords["distribution"] = Shape(summary["distribution"], quantiles)

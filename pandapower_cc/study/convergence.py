@@ -69,6 +69,8 @@ def convergence_bound(
     case = read_case(net, settings)
     if faults := list(case.settings.derivative_faults("convergence_bound")):
         raise InputError(faults)
+    if case.settings.nonlinear_samples:
+        raise InputError("nonlinear_samples: convergence_bound analyses the linear method alone")
     problem, chosen = case.problem, case.settings
     solver = IpoptSolver(problem.opf, solver_options(chosen))
     tightener = Tightener(problem.opf, solver, solver)

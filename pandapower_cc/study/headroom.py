@@ -46,7 +46,7 @@ def max_uncertainty_factor(net: pandapowerNet, **settings: Any) -> float:
         def carried(factor: float) -> bool:
             bar.update()
             try:
-                return bool(solve_case(_scaled(case, factor))[0].met.all())
+                return bool(solve_case(_scaled(case, factor))[0].risk.met.all())
             except CCOPFNotConverged:
                 return False
 

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
-from scipy.special import betaincinv
 
 from pandapower_cc.errors import Fault, InputError, UnknownKeyword
 from pandapower_cc.method.risk import Risk
-from pandapower_cc.method.sampling import simulate
-from pandapower_cc.model.arrays import Floats, Ints, max_by
+from pandapower_cc.method.sampling import Tally, simulate
+from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.dispatch import read_dispatch, with_run_factors
@@ -22,6 +21,8 @@ from pandapower_cc.net.risk_table import limit_table
 from pandapower_cc.net.stored import run_keywords
 from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
 from pandapower_cc.progress import progress_bar
+from pandapower_cc.study.binomial import clopper_pearson
+from pandapower_cc.study.prediction import predicted_risk
 
 MAX_SAMPLES = 10**8
 _SETTINGS = (
@@ -32,6 +33,7 @@ _SETTINGS = (
     "distribution",
     "participation",
     "opf_flow_lim",
+    "nonlinear_samples",
     "progress",
 )
 
@@ -94,15 +96,19 @@ def validate(
         Of the intervals.
     **settings
         In place of the run's: `epsilon`, `std_percent`, `correlation`, `uncertainty`,
-        `distribution`, `participation`, `opf_flow_lim`. Also `progress`.
+        `distribution`, `participation`, `opf_flow_lim`, and `nonlinear_samples`, which is
+        behind `predicted`. Also `progress`.
     """
     _check(samples, confidence, settings)
     case = read_case(net, run_keywords(net, settings) | {"seed": seed})
     problem = case.problem if "participation" in settings else with_run_factors(net, case)
     risk = Risk(problem, read_dispatch(net, case))
     if isinstance(samples, Integral):
-        return _sampled(case, risk, risk, int(samples), confidence)
-    return _sampled(case, risk, *_held_out(case, risk, samples), confidence)
+        tally = _tally(case, risk, risk, int(samples))
+    else:
+        tally = _tally(case, risk, *_held_out(case, risk, samples))
+    predicted = predicted_risk(net, case, risk, recompute="nonlinear_samples" in settings)
+    return _validation(case, tally, predicted, confidence)
 
 
 def require_validation(given: object) -> None:
@@ -144,46 +150,35 @@ def _held_out(case: Case, risk: Risk, samples: Any) -> tuple[Risk, Floats]:
     return Risk(replace(risk.problem, errors=errors), risk.point), values
 
 
-def _sampled(
-    case: Case, risk: Risk, replay: Risk, draws: int | Floats, confidence: float
-) -> Validation:
-    limits, count = risk.limits, draws if isinstance(draws, int) else len(draws)
-    rows = _watched_rows(case, risk)
-    starts = np.unique(limits.cell[rows], return_index=True)[1]
-    unit, noise = np.abs(limits.scale[rows, None]), risk.allowance(0.0)[rows[starts], None]
-    hits, total, worst = np.zeros(len(starts)), np.zeros(len(starts)), np.full(len(starts), -np.inf)
-    any_hits = diverged = 0
+def _tally(case: Case, risk: Risk, replay: Risk, draws: int | Floats) -> Tally:
+    tally = Tally(risk, _watched_rows(case, risk))
+    count = draws if isinstance(draws, int) else len(draws)
     with progress_bar("validate", case.settings.progress, total=count, unit=" draws") as bar:
-        for _, beyond, converged in simulate(
-            replay, rows, draws, np.random.default_rng(case.settings.seed)
-        ):
-            excess = (
-                np.maximum.reduceat((beyond * unit)[:, converged], starts)
-                if len(rows)
-                else beyond[:, converged]
-            )
-            broken = excess > noise * unit[starts]
-            hits, total = hits + broken.sum(axis=1), total + (excess * broken).sum(axis=1)
-            worst = np.maximum(worst, excess.max(axis=1, initial=-np.inf))
-            any_hits, diverged = any_hits + broken.any(axis=0).sum(), diverged + (~converged).sum()
+        for _, beyond, converged in simulate(replay, tally.rows, draws, case.settings.seed):
+            tally.add(beyond, converged)
             bar.update(len(converged))
-    table = limit_table(case, rows[starts], {})
-    table["rate"] = (hits + diverged) / count
-    table["rate_low"], table["rate_high"] = _interval(hits + diverged, count, confidence)
-    table["predicted"] = max_by(limits.cell, risk.probability, limits.n_cell)[
-        limits.cell[rows[starts]]
-    ]
-    table["epsilon"] = limits.epsilon[rows[starts]]
-    table["mean_violation"], table["max_violation"] = (
-        total / np.maximum(hits, 1),
-        np.where(hits > 0, worst, 0.0),
-    )
-    outwards = (limits.side * np.sign(limits.scale))[rows[starts]]
-    table["worst_value"] = table["bound"] + outwards * np.where(np.isfinite(worst), worst, np.nan)
+    return tally
+
+
+def _validation(case: Case, tally: Tally, predicted: Floats, confidence: float) -> Validation:
+    """`predicted` has an entry for each table cell that holds a limit."""
+    limits, rows, count = tally.limits, tally.first_rows, tally.draws
+    broken = tally.broken + tally.diverged
+    table = limit_table(case, rows, {})
+    table["rate"] = broken / count
+    table["rate_low"], table["rate_high"] = clopper_pearson(broken, count, confidence)
+    table["predicted"] = predicted[limits.cell[rows]]
+    table["epsilon"] = limits.epsilon[rows]
+    table["mean_violation"] = tally.total_excess / np.maximum(tally.broken, 1)
+    table["max_violation"] = np.where(tally.broken > 0, tally.worst_excess, 0.0)
+    outwards = (limits.side * np.sign(limits.scale))[rows]
+    worst = np.where(np.isfinite(tally.worst_excess), tally.worst_excess, np.nan)
+    table["worst_value"] = table["bound"] + outwards * worst
     table = table.sort_values(["rate", "predicted"], ascending=False, ignore_index=True)
-    low, high = _interval(np.array(any_hits + diverged), count, confidence)
-    any_rate = float(any_hits + diverged) / count
-    return Validation(table, any_rate, (float(low), float(high)), int(diverged), count, confidence)
+    any_broken = tally.any_broken + tally.diverged
+    low, high = clopper_pearson(np.array(any_broken), count, confidence)
+    interval = (float(low), float(high))
+    return Validation(table, any_broken / count, interval, tally.diverged, count, confidence)
 
 
 def _watched_rows(case: Case, risk: Risk) -> Ints:
@@ -192,12 +187,3 @@ def _watched_rows(case: Case, risk: Risk) -> Ints:
     is_limit = case.cells["limit"].str.startswith(("min_", "max_")).to_numpy()[limits.cell]
     rows = np.flatnonzero(limits.random | (is_limit & (risk.room < -1e-5)))
     return rows[np.argsort(limits.cell[rows], kind="stable")]
-
-
-def _interval(hits: Floats, count: int, confidence: float) -> tuple[Floats, Floats]:
-    outside = (1 - confidence) / 2
-    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), count - hits + 1, outside), 0.0)
-    high = np.where(
-        hits < count, betaincinv(hits + 1, np.maximum(count - hits, 1), 1 - outside), 1.0
-    )
-    return low, high

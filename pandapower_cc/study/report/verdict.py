@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
-from scipy.special import bdtrc
 
 from pandapower_cc.net.messages import remedies
 from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.study.binomial import chance_of_rate
 from pandapower_cc.study.report.content import LIMIT_KEYS, percent
 from pandapower_cc.study.validation import Validation
 
@@ -66,10 +66,10 @@ def judged(net: pandapowerNet, summary: pd.Series, validation: Validation) -> pd
     rows, count = validation.limits, validation.samples
     broken = rows["rate"] > 0
     if summary["joint"]:
-        chance = bdtrc(round(validation.any_rate * count) - 1, count, summary["epsilon"])
+        chance = chance_of_rate(validation.any_rate, count, summary["epsilon"])
         return rows.assign(flagged=broken & (chance < _SIGNIFICANCE))
     epsilon = _beside(rows, stored_risk(net), "epsilon").fillna(rows["epsilon"])
-    chance = bdtrc(np.round(rows["rate"] * count) - 1, count, epsilon)
+    chance = chance_of_rate(rows["rate"].to_numpy(), count, epsilon.to_numpy())
     return rows.assign(flagged=chance < _SIGNIFICANCE / max(int(broken.sum()), 1))
 
 

@@ -1,0 +1,57 @@
+"""The probabilities that `validate` sets its rates against."""
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pandapower_cc.method.check import NonlinearCheck
+from pandapower_cc.method.risk import Risk
+from pandapower_cc.model.arrays import Floats, max_by
+from pandapower_cc.net.case import Case
+from pandapower_cc.net.distribution import distribution_name
+from pandapower_cc.net.solved import run_stands
+from pandapower_cc.net.stored import run_summary, stored_errors, stored_risk
+
+_KEYS = ["et", "element", "limit"]
+
+_SAME_WITHIN = 1e-3
+"""Of a standard deviation. The point is read back from result tables, which files round."""
+
+
+def predicted_risk(net: pandapowerNet, case: Case, risk: Risk, recompute: bool) -> Floats:
+    """Per table cell that holds a limit, the chance that it breaks.
+
+    Under the run's own assumptions that is `res_cc_risk.probability`, unless `recompute` is set.
+    """
+    if not recompute and run_stands(net, case.network):
+        stored = case.cells[_KEYS].join(stored_risk(net).set_index(_KEYS), on=_KEYS)
+        if _same_errors(net, case) and _same_response(stored["std"].to_numpy(), risk):
+            # The table has no row for a limit that errors do not move.
+            unmoved = stored["probability"].isna()
+            return np.where(unmoved, _by_cell(risk), stored["probability"])
+    settings = case.settings
+    return _by_cell(NonlinearCheck(risk.problem, settings.nonlinear_samples, settings.seed)(risk))
+
+
+def _by_cell(risk: Risk) -> Floats:
+    return max_by(risk.limits.cell, risk.probability, risk.limits.n_cell)
+
+
+def _same_errors(net: pandapowerNet, case: Case) -> bool:
+    stored, given = stored_errors(net), case.uncertainty
+    return bool(
+        run_summary(net)["distribution"] == distribution_name(case.settings.distribution)
+        and tuple(stored["label"]) == tuple(given.labels)
+        and np.allclose(stored["mean"], given.mean, rtol=1e-6)
+        and np.allclose(stored["std"], case.problem.errors.std, rtol=1e-6)
+    )
+
+
+def _same_response(stored_std: Floats, risk: Risk) -> bool:
+    """Other correlations, balancing factors or flow limits all show in the limits' deviations."""
+    limits = risk.limits
+    unit = np.abs(limits.scale)
+    stored = stored_std[limits.cell]
+    # A branch has a row for each end, and the table shows one of them.
+    gap = np.abs(stored - risk.std * unit) - _SAME_WITHIN * stored - risk.noise * unit
+    nearest = -max_by(limits.cell, -np.nan_to_num(gap, nan=np.inf), limits.n_cell)
+    return bool((nearest[limits.cell] <= 0)[limits.random].all())
