@@ -304,6 +304,7 @@ def main(arguments=None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     runs, plan = Runs(options.out / "runs.jsonl"), QUICK if options.quick else Plan()
     with warnings.catch_warnings(action="ignore", category=cc.ShortfallWarning):
+        warnings.simplefilter("ignore", cc.InputWarning)  # Figure 4 takes voltage limits away
         for experiment in (figures_1_and_2, table_iii, figure_4, table_iv, figure_3):
             text = markdown(experiment(runs, plan, options.out))
             (options.out / f"{experiment.__name__}.md").write_text(text, "utf-8")

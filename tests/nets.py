@@ -133,3 +133,20 @@ def weak_feeder():
     pp.create_load(net, 1, 6.0, 1.5, std_p_percent=30.0)
     add_gen(net, 1, 50.0, pp.create_sgen, min_q_mvar=0.0, max_q_mvar=0.0)
     return net
+
+
+def windy_case39():
+    """One large farm, whose error bends the Q of the units that balance it."""
+    net = bundled("case39")
+    pp.create_sgen(net, 15, 300.0, controllable=False, std_p_mw=45.0)
+    return net
+
+
+def import_limit():
+    """One bus with no losses: the ext_grid's 10 MW limit breaks when load.0's error passes its room."""
+    net = empty()
+    bus = add_bus(net, 20.0)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, bus, max_p_mw=10.0), "ext_grid", 10.0)
+    pp.create_load(net, bus, 20.0, controllable=False)
+    add_gen(net, bus, 50.0, pp.create_sgen, min_q_mvar=0.0, max_q_mvar=0.0)
+    return net

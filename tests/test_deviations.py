@@ -66,6 +66,7 @@ def _within_binomial_interval(rates, epsilon, draws):
     return (lower <= rates * draws) & (rates * draws <= upper)
 
 
+@pytest.mark.slow
 def test_binding_limits_break_at_rate_epsilon_and_the_deterministic_ones_do_not():
     net = _stressed_case9()
     pp.runcc_opf(net, epsilon=0.1)

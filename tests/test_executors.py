@@ -56,12 +56,14 @@ def _study(epsilons=EPSILONS, **keywords):
     return cc.run_study(nets.congested_ring(), {"epsilon": epsilons}, backend="ipopt", **keywords)
 
 
+@pytest.mark.slow
 def test_killed_worker_costs_no_case(tmp_path, costs):
     table = _study([Fatal(EPSILONS[0], tmp_path, 1), *EPSILONS[1:]], workers=2)
     assert len(list(tmp_path.iterdir())) == 1
     assert list(table.cost) == pytest.approx(costs)
 
 
+@pytest.mark.slow
 def test_case_that_always_kills_its_worker_fails_alone(tmp_path, costs):
     table = _study([Fatal(EPSILONS[0], tmp_path, 99), EPSILONS[1]], workers=1)
     assert list(table.status) == ["failed", "solved"]
@@ -91,6 +93,7 @@ def _resume(file):
         return cc.run_study(nets.congested_ring(), cases, backend="ipopt", out=file, executor=pool)
 
 
+@pytest.mark.slow
 def test_killed_driver_resumes_with_nothing_lost_or_done_twice(tmp_path):
     file = tmp_path / "study.jsonl"
     command = [sys.executable, "-c", DRIVER, str(file)]
