@@ -1,6 +1,6 @@
 """Time runcc_opf against ordinary OPFs, in one run. Prints the tables of docs/performance.md.
 
-python -m benchmarks.speed [--repeats 3] [--only large shared small variances memory analysis import]
+python -m benchmarks.speed [--repeats 3] [--only large shared check small variances memory analysis import]
 """
 
 import argparse
@@ -127,6 +127,18 @@ def shared() -> None:
         row(name, cold_opf(name), ours, ours / cold_opf(name), summary.iterations, short, phases)
 
 
+def check() -> None:
+    header("2 % errors", "Linear s", "Default s", "Ratio", "Draws", "OPF solves: linear, default")
+    for name in (*LARGE, "case_ACTIVSg10k"):
+        net = nets.matpower(name)
+        linear = median(partial(cc.runcc_opf, net, **SHARED, nonlinear_samples=0))
+        before = net.res_cc_summary.iterations[0]
+        checked = median(partial(cc.runcc_opf, net, **SHARED))
+        summary = net.res_cc_summary.iloc[0]
+        solves = f"{before}, {summary.iterations}"
+        row(name, linear, checked, checked / linear, summary.nonlinear_samples, solves)
+
+
 def _seconds_in_new_process(setup, call) -> float:
     lines = [
         "import time",
@@ -231,6 +243,7 @@ def main() -> None:
     parts = {
         "large": large,
         "shared": shared,
+        "check": check,
         "small": small,
         "variances": variances,
         "memory": memory,
