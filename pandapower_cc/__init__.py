@@ -21,7 +21,7 @@ from pandapower_cc.solvers import bridge as _bridge
 
 if TYPE_CHECKING:
     from pandapower_cc import plotting
-    from pandapower_cc.net.matpower import from_matpower
+    from pandapower_cc.formats.matpower import from_matpower
     from pandapower_cc.net.tightened import tightened_net
     from pandapower_cc.net.uncertainty import Uncertainty
     from pandapower_cc.paper import paper_settings
@@ -60,7 +60,7 @@ _HOMES = {
     "Uncertainty": "net.uncertainty",
     "Validation": "study.validation",
     "convergence_bound": "study.convergence",
-    "from_matpower": "net.matpower",
+    "from_matpower": "formats.matpower",
     "max_uncertainty_factor": "study.headroom",
     "paper_settings": "paper",
     "read_study": "study.batch",

@@ -12,7 +12,7 @@ from typing import Any
 from pandapower import pandapowerNet
 
 import pandapower_cc as cc
-from pandapower_cc.net.files import REPORT_SUFFIXES, check_target, load_net, save_net
+from pandapower_cc.formats.files import REPORT_SUFFIXES, check_target, load_net, save_net
 from pandapower_cc.net.missing_limits import fill_max_loading, fill_voltage_band
 from pandapower_cc.study.validation import MAX_SAMPLES
 

@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 
 from pandapower_cc.__main__ import main
-from pandapower_cc.net import files
+from pandapower_cc.formats import files
 from tests import nets
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")

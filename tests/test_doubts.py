@@ -9,7 +9,7 @@ import pytest
 
 import pandapower_cc as cc
 from pandapower_cc.__main__ import main
-from pandapower_cc.net.files import load_net, save_net
+from pandapower_cc.formats.files import load_net, save_net
 from tests import nets
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.error_file import cells, read_error_file, sources, workbook
+from pandapower_cc.formats.error_file import cells, read_error_file, sources, workbook
 
 CLEAN = "load.0,Süd\n1.5,-2\n1234.5,0.25\n"
 ROWS = [["load.0", "Süd"], [1.5, -2], [1234.5, 0.25]]

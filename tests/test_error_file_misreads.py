@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from openpyxl.comments import Comment
 
 import pandapower_cc as cc
-from pandapower_cc.net.error_file import read_error_file
+from pandapower_cc.formats.error_file import read_error_file
 
 HEADER, BODY = "time;load.0;load.1\n", "00:00;5,5;-2,5\n00:15;-3,5;4,5\n"
 VALUES = np.array([[5.5, -2.5], [-3.5, 4.5]])

@@ -6,7 +6,7 @@ import pandapower as pp
 import pytest
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.files import load_net, replacing, save_net
+from pandapower_cc.formats.files import load_net, replacing, save_net
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="modes and links")
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pandapower_cc as cc
-from pandapower_cc.net.matpower import curves
+from pandapower_cc.formats.matpower import curves
 
 # Bus 2 takes 40 MW over a lossless line.
 TWO_BUSES = """function mpc = two

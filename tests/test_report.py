@@ -11,7 +11,7 @@ import pytest
 import pandapower_cc as cc
 from pandapower_cc import study
 from pandapower_cc.__main__ import main
-from pandapower_cc.net.files import save_net
+from pandapower_cc.formats.files import save_net
 from pandapower_cc.study.plots.layout import branches
 from pandapower_cc.study.report.content import number, percent
 from tests import nets

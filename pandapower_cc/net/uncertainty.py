@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import Fault, InputError
+from pandapower_cc.formats.decoding import naming
 from pandapower_cc.model.arrays import Floats
-from pandapower_cc.net.decoding import naming
 
 MAX_DENSE_LABELS = 10_000
 _ROUNDING = 1e-6
@@ -102,7 +102,7 @@ class Uncertainty:
             That of the file's numbers, with Q in var, kvar or Mvar, and a covariance in its
             square. By default MW. A file that states another is refused.
         """
-        from pandapower_cc.net.error_file import read_error_file
+        from pandapower_cc.formats.error_file import read_error_file
 
         table = read_error_file(path, sheet=sheet, decimal=decimal, encoding=encoding, unit=unit)
         with naming(Path(path)):

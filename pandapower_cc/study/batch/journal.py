@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.decoding import as_path, decode, naming, read_bytes
+from pandapower_cc.formats.decoding import as_path, decode, naming, read_bytes
 from pandapower_cc.net.distribution import distribution_name
 from pandapower_cc.study.batch.lock import lock, release
 from pandapower_cc.study.batch.plan import Plan

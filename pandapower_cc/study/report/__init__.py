@@ -8,8 +8,8 @@ from pandapower import __version__ as pandapower_version
 from pandapower import pandapowerNet
 
 from pandapower_cc import __version__
-from pandapower_cc.net.decoding import as_path
-from pandapower_cc.net.files import REPORT_SUFFIXES, check_target, replacing
+from pandapower_cc.formats.decoding import as_path
+from pandapower_cc.formats.files import REPORT_SUFFIXES, check_target, replacing
 from pandapower_cc.net.solved import current_summary
 from pandapower_cc.net.stored import stored_risk
 from pandapower_cc.study.report import content

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.matpower.expression import NAME, Unreadable, evaluate, locate
-from pandapower_cc.net.matpower.text import Statement, split_statements
+from pandapower_cc.formats.matpower.expression import NAME, Unreadable, evaluate, locate
+from pandapower_cc.formats.matpower.text import Statement, split_statements
 
 VERSION_1 = "a version 1 case; convert it in MATPOWER with savecase('new.m', loadcase('old.m'))"
 

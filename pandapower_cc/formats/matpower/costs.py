@@ -6,10 +6,10 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.net.matpower.case import Case
-from pandapower_cc.net.matpower.checks import flag, refuse
-from pandapower_cc.net.matpower.curves import Curve, from_points, from_polynomial, height
-from pandapower_cc.net.matpower.expression import Matrix
+from pandapower_cc.formats.matpower.case import Case
+from pandapower_cc.formats.matpower.checks import flag, refuse
+from pandapower_cc.formats.matpower.curves import Curve, from_points, from_polynomial, height
+from pandapower_cc.formats.matpower.expression import Matrix
 
 _PIECEWISE, _POLYNOMIAL = 1, 2
 _MODEL, _NCOST, _FIRST_VALUE = 0, 3, 4

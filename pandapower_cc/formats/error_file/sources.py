@@ -8,9 +8,16 @@ from itertools import islice, takewhile
 from pathlib import Path
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.decoding import decode, read_bytes
-from pandapower_cc.net.error_file.cells import HEAD, Row, Sheet, count_numbers, filled, plain_spaces
-from pandapower_cc.net.error_file.workbook import REMEDY, read_workbook
+from pandapower_cc.formats.decoding import decode, read_bytes
+from pandapower_cc.formats.error_file.cells import (
+    HEAD,
+    Row,
+    Sheet,
+    count_numbers,
+    filled,
+    plain_spaces,
+)
+from pandapower_cc.formats.error_file.workbook import REMEDY, read_workbook
 
 MAX_FILE_MB = 100
 _DECIMAL_COMMA = re.compile(r"[-+−–]?\d+([.\s]\d{3})*(,\d+)?([eE][-+]?\d+)?")

@@ -5,10 +5,10 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pandapower_cc.net.matpower.case import REFERENCE, Case
-from pandapower_cc.net.matpower.checks import flag, refuse
-from pandapower_cc.net.matpower.columns import identity, limit, placed
-from pandapower_cc.net.matpower.voltages import set_points
+from pandapower_cc.formats.matpower.case import REFERENCE, Case
+from pandapower_cc.formats.matpower.checks import flag, refuse
+from pandapower_cc.formats.matpower.columns import identity, limit, placed
+from pandapower_cc.formats.matpower.voltages import set_points
 
 _LIMITS = {"min_p_mw": "PMIN", "max_p_mw": "PMAX", "min_q_mvar": "QMIN", "max_q_mvar": "QMAX"}
 

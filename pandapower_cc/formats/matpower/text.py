@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.net.decoding import decode, read_bytes
+from pandapower_cc.formats.decoding import decode, read_bytes
 
 MAX_FILE_MB = 64
 

@@ -5,12 +5,12 @@ import os
 import pandas as pd
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.decoding import as_path, naming
-from pandapower_cc.net.error_file.layout import find_table
-from pandapower_cc.net.error_file.numbers import to_numbers
-from pandapower_cc.net.error_file.observations import check_captions, check_values
-from pandapower_cc.net.error_file.sources import read_sheet
-from pandapower_cc.net.error_file.units import PER_MW, check_units
+from pandapower_cc.formats.decoding import as_path, naming
+from pandapower_cc.formats.error_file.layout import find_table
+from pandapower_cc.formats.error_file.numbers import to_numbers
+from pandapower_cc.formats.error_file.observations import check_captions, check_values
+from pandapower_cc.formats.error_file.sources import read_sheet
+from pandapower_cc.formats.error_file.units import PER_MW, check_units
 
 
 def read_error_file(

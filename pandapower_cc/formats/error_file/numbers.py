@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pandapower_cc.net.error_file.cells import GAP, Column, Sheet, Stored
+from pandapower_cc.formats.error_file.cells import GAP, Column, Sheet, Stored
 
 _OTHER = {".": ",", ",": "."}
 _SPELLING = {

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pandapower_cc.formats.error_file.cells import NUMBER, TIME, Sheet, Table
 from pandapower_cc.model.arrays import Floats
-from pandapower_cc.net.error_file.cells import NUMBER, TIME, Sheet, Table
 
 _WORD = re.compile(r"[^\W\d_]+|[%∑⌀#]")
 # Words that come and go within one column of times: months, days, zones and units.

@@ -13,8 +13,8 @@ from pathlib import Path
 import pandapower as pp
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.decoding import decode, naming, read_bytes
-from pandapower_cc.net.matpower import from_matpower
+from pandapower_cc.formats.decoding import decode, naming, read_bytes
+from pandapower_cc.formats.matpower import from_matpower
 
 MAX_NET_MB = 256
 REPORT_SUFFIXES = (".html", ".htm")

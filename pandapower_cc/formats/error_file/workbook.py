@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.error_file.cells import (
+from pandapower_cc.formats.error_file.cells import (
     HEAD,
     Remark,
     Row,

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from pandapower_cc.net.error_file.cells import LABEL
+from pandapower_cc.formats.error_file.cells import LABEL
 
 # Words of other languages and scripts, as the symbol that each stands for. Order matters.
 _SPELLINGS = {

@@ -4,7 +4,7 @@ import re
 from itertools import zip_longest
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.error_file.cells import (
+from pandapower_cc.formats.error_file.cells import (
     GAP,
     HEAD,
     LABEL,
@@ -16,7 +16,7 @@ from pandapower_cc.net.error_file.cells import (
     Table,
     count_numbers,
 )
-from pandapower_cc.net.error_file.unit_words import is_surely_unit, lone_unit, split_header
+from pandapower_cc.formats.error_file.unit_words import is_surely_unit, lone_unit, split_header
 
 _TIME_WORD = (
     "time|timestamp|stamp|date|datetime|year|month|day|hour|minute|step|timestep|period|interval"

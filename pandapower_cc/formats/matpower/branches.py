@@ -5,8 +5,8 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pandapower_cc.net.matpower.case import Case
-from pandapower_cc.net.matpower.columns import identity
+from pandapower_cc.formats.matpower.case import Case
+from pandapower_cc.formats.matpower.columns import identity
 
 # In kA or MVA, as in pandapower's own converter.
 _UNLIMITED = 99999.0

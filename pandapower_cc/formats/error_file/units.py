@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.net.error_file.cells import Column, Remark, Row, Sheet, Stored, Table
-from pandapower_cc.net.error_file.layout import is_units
-from pandapower_cc.net.error_file.unit_words import Unit, lone_unit, split_header, units_in
+from pandapower_cc.formats.error_file.cells import Column, Remark, Row, Sheet, Stored, Table
+from pandapower_cc.formats.error_file.layout import is_units
+from pandapower_cc.formats.error_file.unit_words import Unit, lone_unit, split_header, units_in
 
 PER_MW = {"W": 1e6, "kW": 1e3, "MW": 1.0}
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
-from pandapower_cc.net.matpower.case import PQ, Case
+from pandapower_cc.formats.matpower.case import PQ, Case
 
 
 def set_points(case: Case) -> np.ndarray:

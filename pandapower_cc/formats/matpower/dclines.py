@@ -5,11 +5,11 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pandapower_cc.net.matpower.case import Case
-from pandapower_cc.net.matpower.checks import flag, refuse
-from pandapower_cc.net.matpower.columns import limit, placed
-from pandapower_cc.net.matpower.units import add_gens
-from pandapower_cc.net.matpower.voltages import set_points
+from pandapower_cc.formats.matpower.case import Case
+from pandapower_cc.formats.matpower.checks import flag, refuse
+from pandapower_cc.formats.matpower.columns import limit, placed
+from pandapower_cc.formats.matpower.units import add_gens
+from pandapower_cc.formats.matpower.voltages import set_points
 
 # The sign of p_mw sets a dcline's direction, and zero counts as backwards.
 _IDLE_MW = 1e-9

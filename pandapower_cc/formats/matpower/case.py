@@ -9,10 +9,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.net.matpower.checks import check_tables, flag, refuse
-from pandapower_cc.net.matpower.expression import Matrix
-from pandapower_cc.net.matpower.fields import check_fields
-from pandapower_cc.net.matpower.script import VERSION_1
+from pandapower_cc.formats.matpower.checks import check_tables, flag, refuse
+from pandapower_cc.formats.matpower.expression import Matrix
+from pandapower_cc.formats.matpower.fields import check_fields
+from pandapower_cc.formats.matpower.script import VERSION_1
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 

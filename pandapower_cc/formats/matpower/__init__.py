@@ -12,16 +12,16 @@ import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 
 from pandapower_cc.errors import InputWarning
-from pandapower_cc.net.decoding import as_path, in_file, naming
-from pandapower_cc.net.matpower.branches import add_branches
-from pandapower_cc.net.matpower.buses import add_buses, add_loads, add_shunts
-from pandapower_cc.net.matpower.case import Case, make_case
-from pandapower_cc.net.matpower.costs import add_dcline_costs, add_unit_costs
-from pandapower_cc.net.matpower.dclines import add_dclines
-from pandapower_cc.net.matpower.script import read_fields
-from pandapower_cc.net.matpower.text import read_text
-from pandapower_cc.net.matpower.units import add_units
-from pandapower_cc.net.matpower.voltages import settle_pq_bus_voltages
+from pandapower_cc.formats.decoding import as_path, in_file, naming
+from pandapower_cc.formats.matpower.branches import add_branches
+from pandapower_cc.formats.matpower.buses import add_buses, add_loads, add_shunts
+from pandapower_cc.formats.matpower.case import Case, make_case
+from pandapower_cc.formats.matpower.costs import add_dcline_costs, add_unit_costs
+from pandapower_cc.formats.matpower.dclines import add_dclines
+from pandapower_cc.formats.matpower.script import read_fields
+from pandapower_cc.formats.matpower.text import read_text
+from pandapower_cc.formats.matpower.units import add_units
+from pandapower_cc.formats.matpower.voltages import settle_pq_bus_voltages
 
 __all__ = ["from_matpower"]
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 
-from pandapower_cc.net.matpower.case import Case
-from pandapower_cc.net.matpower.columns import limit
+from pandapower_cc.formats.matpower.case import Case
+from pandapower_cc.formats.matpower.columns import limit
 
 
 def add_buses(net: pandapowerNet, case: Case) -> None:

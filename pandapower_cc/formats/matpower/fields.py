@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pandapower_cc.errors import Fault
-from pandapower_cc.net.matpower.checks import refuse
+from pandapower_cc.formats.matpower.checks import refuse
 
 _READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
 _NAMES = {"bus_name", "gen_name", "branch_name", "dcline_name"}

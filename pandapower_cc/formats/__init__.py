@@ -1,0 +1,1 @@
+"""Users' files: nets, MATPOWER cases and forecast errors."""
