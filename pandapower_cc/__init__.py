@@ -22,9 +22,9 @@ from pandapower_cc.solvers import bridge as _bridge
 if TYPE_CHECKING:
     from pandapower_cc import plotting
     from pandapower_cc.formats.matpower import from_matpower
-    from pandapower_cc.net.tightened import tightened_net
     from pandapower_cc.net.uncertainty import Uncertainty
     from pandapower_cc.paper import paper_settings
+    from pandapower_cc.results.tightened import tightened_net
     from pandapower_cc.study.batch import read_study, run_study
     from pandapower_cc.study.convergence import ConvergenceBound, convergence_bound
     from pandapower_cc.study.headroom import max_uncertainty_factor
@@ -66,7 +66,7 @@ _HOMES = {
     "read_study": "study.batch",
     "report": "study.report",
     "run_study": "study.batch",
-    "tightened_net": "net.tightened",
+    "tightened_net": "results.tightened",
     "validate": "study.validation",
 }
 

@@ -10,9 +10,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import pandapower_cc as cc
-from pandapower_cc.net import solved
 from pandapower_cc.net.schema import ZIP_COLUMNS
-from pandapower_cc.net.solved import current_summary, run_stands
+from pandapower_cc.results import solved
+from pandapower_cc.results.solved import current_summary, run_stands
 from tests import nets
 from tests.replay import dispatched, runopp, runpp
 

@@ -7,7 +7,7 @@ import pytest
 
 import pandapower_cc as cc
 from pandapower_cc.net.schema import ZIP_COLUMNS
-from pandapower_cc.net.solved import current_summary
+from pandapower_cc.results.solved import current_summary
 from tests import nets
 from tests.replay import assert_deviations, dispatched, runpp
 from tests.test_elements import ELEMENTS

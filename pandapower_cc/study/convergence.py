@@ -15,8 +15,8 @@ from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import read_case
-from pandapower_cc.net.messages import failure_error
 from pandapower_cc.pipeline import solver_options
+from pandapower_cc.results.messages import failure_error
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 

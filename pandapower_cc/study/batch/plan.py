@@ -14,8 +14,8 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.settings import Settings, is_number, is_whole, refuse_unknown
 from pandapower_cc.net.case import read_case
-from pandapower_cc.net.results import clear_results
 from pandapower_cc.net.tables import read_tables
+from pandapower_cc.results.writing import clear_results
 from pandapower_cc.study.batch.scenario import CHANGES, SCALES, Study, outages, scenario
 from pandapower_cc.study.validation import MAX_SAMPLES
 

@@ -11,9 +11,9 @@ from scipy.special import ndtri
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.model.settings import is_whole
-from pandapower_cc.net.risk_table import element_names
-from pandapower_cc.net.solved import current_summary
-from pandapower_cc.net.stored import run_summary, stored_risk
+from pandapower_cc.results.risk_table import element_names
+from pandapower_cc.results.solved import current_summary
+from pandapower_cc.results.stored import run_summary, stored_risk
 from pandapower_cc.study.plots.style import (
     BLUE,
     MOST_LABELLED,

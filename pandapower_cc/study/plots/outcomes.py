@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from pandapower_cc.net.stored import run_summary
+from pandapower_cc.results.stored import run_summary
 from pandapower_cc.study.plots.style import GREY, axes, legend, nothing_to_show, percent
 from pandapower_cc.study.validation import Validation, require_validation
 

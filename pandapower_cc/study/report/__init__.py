@@ -10,8 +10,8 @@ from pandapower import pandapowerNet
 from pandapower_cc import __version__
 from pandapower_cc.formats.decoding import as_path
 from pandapower_cc.formats.files import REPORT_SUFFIXES, check_target, replacing
-from pandapower_cc.net.solved import current_summary
-from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.results.solved import current_summary
+from pandapower_cc.results.stored import stored_risk
 from pandapower_cc.study.report import content
 from pandapower_cc.study.report.pictures import pictures
 from pandapower_cc.study.report.verdict import judged, verdict

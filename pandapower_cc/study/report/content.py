@@ -8,10 +8,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.model.limits import KINDS
-from pandapower_cc.net.risk_table import element_names
-from pandapower_cc.net.stored import stored_errors, stored_risk
 from pandapower_cc.net.tables import Table, read_tables
 from pandapower_cc.net.units import NETTED
+from pandapower_cc.results.risk_table import element_names
+from pandapower_cc.results.stored import stored_errors, stored_risk
 
 Rows = list[dict[str, Any]]
 

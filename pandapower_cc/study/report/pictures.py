@@ -9,7 +9,7 @@ from typing import Any
 
 from pandapower import pandapowerNet
 
-from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.results.stored import stored_risk
 from pandapower_cc.study.plots.grid_map import draw_risk_map
 from pandapower_cc.study.plots.margins import MOST_BARS, draw_loadings, draw_voltage_profile
 from pandapower_cc.study.plots.outcomes import predicted_vs_sampled

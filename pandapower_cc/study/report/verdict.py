@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_cc.net.messages import remedies
-from pandapower_cc.net.stored import stored_risk
+from pandapower_cc.results.messages import remedies
+from pandapower_cc.results.stored import stored_risk
 from pandapower_cc.study.binomial import chance_of_rate
 from pandapower_cc.study.report.content import LIMIT_KEYS, percent
 from pandapower_cc.study.validation import Validation

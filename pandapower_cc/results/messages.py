@@ -9,7 +9,7 @@ from pandapower_cc.errors import CCOPFNotConverged
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.net.case import Case
-from pandapower_cc.net.risk_table import blame_table, element_names
+from pandapower_cc.results.risk_table import blame_table, element_names
 
 _MOST_LISTED = 5
 _NOTABLE_WIDENING = 1.05

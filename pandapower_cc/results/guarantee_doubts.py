@@ -10,9 +10,9 @@ from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.labels import UNCERTAIN
-from pandapower_cc.net.renewables import is_wind_or_pv
 from pandapower_cc.net.tables import Table
 from pandapower_cc.net.units import Block
+from pandapower_cc.results.renewables import is_wind_or_pv
 
 Results = Mapping[str, Any]
 

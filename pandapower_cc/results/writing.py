@@ -13,9 +13,9 @@ from pandapower_cc.model.problem import Point
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
-from pandapower_cc.net.risk_table import risk_table, storable
-from pandapower_cc.net.stored import settings_row, uncertainty_tables
 from pandapower_cc.net.units import BALANCING
+from pandapower_cc.results.risk_table import risk_table, storable
+from pandapower_cc.results.stored import settings_row, uncertainty_tables
 
 ELEMENT_TABLES = (
     "bus",

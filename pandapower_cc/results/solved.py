@@ -9,12 +9,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.net import checksums
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.network import Network
-from pandapower_cc.net.results import ELEMENT_TABLES
-from pandapower_cc.net.stored import forecasts_stand, run_summary, stored_risk
 from pandapower_cc.net.tables import read_tables
+from pandapower_cc.results import checksums
+from pandapower_cc.results.stored import forecasts_stand, run_summary, stored_risk
+from pandapower_cc.results.writing import ELEMENT_TABLES
 
 _ASSUMPTION = re.compile(r"net\.\w+\.(std_\w+|slack_weight)")
 """Columns of which the run keeps its own copy, for `validate`."""

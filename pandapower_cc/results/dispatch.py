@@ -12,10 +12,10 @@ from pandapower_cc.model.arrays import Complexes, Floats
 from pandapower_cc.model.problem import Point, Problem
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.network import Network
-from pandapower_cc.net.solved import changes_under_dispatch
 from pandapower_cc.net.tables import Table
 from pandapower_cc.net.units import BALANCING, NETTED
 from pandapower_cc.net.versions import VOLTAGE_DEPENDENCE
+from pandapower_cc.results.solved import changes_under_dispatch
 from pandapower_cc.sensitivity.power_flow import settled
 
 logger = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ import copy
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_cc.net.results import ELEMENT_TABLES, clear_results
-from pandapower_cc.net.solved import refuse_changed_inputs
+from pandapower_cc.results.solved import refuse_changed_inputs
+from pandapower_cc.results.writing import ELEMENT_TABLES, clear_results
 
 
 def tightened_net(net: pandapowerNet) -> pandapowerNet:

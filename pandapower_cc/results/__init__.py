@@ -1,0 +1,1 @@
+"""The answer into the net, and back out of it."""
