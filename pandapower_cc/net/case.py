@@ -16,15 +16,19 @@ from pandapower_cc.model.settings import Settings
 from pandapower_cc.model.short_branches import lengthened
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.costs import read_costs
-from pandapower_cc.net.distribution import with_distribution
-from pandapower_cc.net.forecast import injection_matrix, read_uncertainty, std_percent_used
-from pandapower_cc.net.labels import resolve
 from pandapower_cc.net.limits import conflict_faults, read_limits
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.options import user_options
 from pandapower_cc.net.ratings import rating_faults
 from pandapower_cc.net.tables import Tables, read_tables
 from pandapower_cc.net.uncertainty import Uncertainty
+from pandapower_cc.net.uncertainty.columns import (
+    injection_matrix,
+    read_uncertainty,
+    std_percent_used,
+)
+from pandapower_cc.net.uncertainty.distribution import with_distribution
+from pandapower_cc.net.uncertainty.labels import resolve
 from pandapower_cc.net.units import Blocks, find_units, read_units
 
 

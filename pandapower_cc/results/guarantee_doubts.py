@@ -9,8 +9,8 @@ import pandas as pd
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.net.case import Case
-from pandapower_cc.net.labels import UNCERTAIN
 from pandapower_cc.net.tables import Table
+from pandapower_cc.net.uncertainty.labels import UNCERTAIN
 from pandapower_cc.net.units import Block
 from pandapower_cc.results.renewables import is_wind_or_pv
 

@@ -13,10 +13,10 @@ from pandapower_cc.model.forecast import SCORES
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.settings import is_number
 from pandapower_cc.net.case import Case
-from pandapower_cc.net.distribution import Shape, distribution_name
-from pandapower_cc.net.labels import UNCERTAIN
 from pandapower_cc.net.tables import Tables, read_tables
 from pandapower_cc.net.uncertainty import Uncertainty
+from pandapower_cc.net.uncertainty.distribution import Shape, distribution_name
+from pandapower_cc.net.uncertainty.labels import UNCERTAIN
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pandapower_cc.method.check import NonlinearCheck
 from pandapower_cc.method.risk import Risk
 from pandapower_cc.model.arrays import Floats, max_by
 from pandapower_cc.net.case import Case
-from pandapower_cc.net.distribution import distribution_name
+from pandapower_cc.net.uncertainty.distribution import distribution_name
 from pandapower_cc.results.solved import run_stands
 from pandapower_cc.results.stored import run_summary, stored_errors, stored_risk
 

@@ -14,9 +14,9 @@ from pandapower_cc.method.sampling import Tally, simulate
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case
-from pandapower_cc.net.forecast import injection_matrix
-from pandapower_cc.net.labels import resolve
 from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
+from pandapower_cc.net.uncertainty.columns import injection_matrix
+from pandapower_cc.net.uncertainty.labels import resolve
 from pandapower_cc.progress import progress_bar
 from pandapower_cc.results.dispatch import read_dispatch, with_run_factors
 from pandapower_cc.results.risk_table import limit_table

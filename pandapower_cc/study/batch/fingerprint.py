@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_cc.net.distribution import distribution_name
+from pandapower_cc.net.uncertainty.distribution import distribution_name
 from pandapower_cc.study.batch.plan import Plan
 from pandapower_cc.study.batch.scenario import Study
 

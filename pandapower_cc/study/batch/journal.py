@@ -11,7 +11,7 @@ import pandas as pd
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.formats.decoding import as_path, decode, naming, read_bytes
-from pandapower_cc.net.distribution import distribution_name
+from pandapower_cc.net.uncertainty.distribution import distribution_name
 from pandapower_cc.study.batch.lock import lock, release
 from pandapower_cc.study.batch.plan import Plan
 

@@ -10,10 +10,10 @@ from scipy import sparse
 from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.settings import Settings, is_number
-from pandapower_cc.net.labels import UNCERTAIN, Sources, resolve
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table, Tables
 from pandapower_cc.net.uncertainty import MAX_DENSE_LABELS, Uncertainty, factorised, square_matrix
+from pandapower_cc.net.uncertainty.labels import UNCERTAIN, Sources, resolve
 
 logger = logging.getLogger(__name__)
 
