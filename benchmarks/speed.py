@@ -22,7 +22,8 @@ import pandapower as pp
 import pandapower_cc as cc
 from benchmarks import baselines
 from pandapower_cc import pipeline
-from pandapower_cc.method import response, tightening
+from pandapower_cc.margins import response
+from pandapower_cc.method import tightening
 from pandapower_cc.method.start import starts
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.net.case import read_case

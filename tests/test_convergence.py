@@ -6,10 +6,10 @@ import pytest
 from scipy import optimize, stats
 
 import pandapower_cc as cc
+from pandapower_cc.margins.gradients import MarginGradients
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.contraction import Contraction
 from pandapower_cc.method.fixed_point import wanted_margins
-from pandapower_cc.method.margin_gradient import MarginGradients
-from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.start import starts
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.net.case import read_case

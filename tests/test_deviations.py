@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 from scipy import stats
 
-from pandapower_cc.method.disc import Disc
+from pandapower_cc.margins.rating_circle import Disc
 from tests import nets
 from tests.replay import Replay, assert_deviations, column_errors
 

@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import pandapower_cc as cc
-from pandapower_cc.method import participation, tails
+from pandapower_cc.margins import reformulation as tails
+from pandapower_cc.method import participation
 from pandapower_cc.model.distribution import Distribution
 from tests import nets
 from tests.replay import assert_deviations, assert_replays

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, norm, splu
 
-from pandapower_cc.method.risk import Risk
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.problem import Opf

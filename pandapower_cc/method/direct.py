@@ -11,11 +11,11 @@ from time import perf_counter
 
 import numpy as np
 
-from pandapower_cc.method.crossing import uncrossed
+from pandapower_cc.margins.crossing import uncrossed
+from pandapower_cc.margins.gradients import MarginGradients
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step
-from pandapower_cc.method.margin_gradient import MarginGradients
-from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.shortfall import penalties
 from pandapower_cc.method.tidying import tidied
 from pandapower_cc.model.arrays import Floats, Ints, max_by, sum_by

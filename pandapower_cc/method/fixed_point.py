@@ -6,11 +6,11 @@ from time import perf_counter
 
 import numpy as np
 
+from pandapower_cc.margins.crossing import uncrossed
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.acceleration import Acceleration
-from pandapower_cc.method.crossing import uncrossed
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.precedent import Precedent
-from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.tightening import Tightener
 from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import KINDS

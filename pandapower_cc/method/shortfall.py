@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from pandapower_cc.method.risk import Risk
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import ACCURACY, KINDS
 from pandapower_cc.model.problem import Opf, Point

@@ -5,11 +5,11 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pandapower_cc.method.crossing import any_reset, uncrossed
+from pandapower_cc.margins.crossing import any_reset, uncrossed
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.diagnosis import closest_power_flow, explanation
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.precedent import Precedent
-from pandapower_cc.method.risk import Risk
 from pandapower_cc.method.shortfall import Shortfall
 from pandapower_cc.method.start import starts
 from pandapower_cc.method.tidying import tidied

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from pandapower_cc.errors import CCOPFNotConverged
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.risk import Risk
 from pandapower_cc.net.case import Case
 from pandapower_cc.results.risk_table import blame_table, element_names
 

@@ -3,8 +3,8 @@
 import numpy as np
 from pandapower import pandapowerNet
 
-from pandapower_cc.method.check import NonlinearCheck
-from pandapower_cc.method.risk import Risk
+from pandapower_cc.margins.ac.check import NonlinearCheck
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.model.arrays import Floats, max_by
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.uncertainty.distribution import distribution_name

@@ -9,8 +9,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError, UnknownKeyword
-from pandapower_cc.method.risk import Risk
-from pandapower_cc.method.sampling import Tally, simulate
+from pandapower_cc.margins.risk import Risk
+from pandapower_cc.margins.sampling import Tally, simulate
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pandapower_cc.method.response import Response
-from pandapower_cc.method.tails import Quantiles, Tails
+from pandapower_cc.margins.reformulation import Quantiles, Tails
+from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.correction import Sample
 

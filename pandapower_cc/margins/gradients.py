@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandapower_cc.method.risk import Risk
-from pandapower_cc.method.tails import MomentTails
+from pandapower_cc.margins.reformulation import MomentTails
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import ACCURACY
 from pandapower_cc.sensitivity.derivatives import MomentGradients

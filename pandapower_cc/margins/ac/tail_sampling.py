@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from pandapower_cc.method.response import Response
-from pandapower_cc.method.sampling import ac_deviations
-from pandapower_cc.method.surrogate import Surrogate
+from pandapower_cc.margins.ac.surrogate import Surrogate
+from pandapower_cc.margins.response import Response
+from pandapower_cc.margins.sampling import ac_deviations
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 
 FIRST_DRAWS = 40

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pandapower_cc.method.corrected_tails import CurvedTails, ShiftedTails
-from pandapower_cc.method.crossing import uncrossed
-from pandapower_cc.method.joint import JointRisk
-from pandapower_cc.method.response import Response
-from pandapower_cc.method.tails import MomentTails, SampledTails, Tails
+from pandapower_cc.margins.ac.corrected import CurvedTails, ShiftedTails
+from pandapower_cc.margins.crossing import uncrossed
+from pandapower_cc.margins.joint import JointRisk
+from pandapower_cc.margins.reformulation import MomentTails, SampledTails, Tails
+from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.distribution import observations_needed

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pandapower_cc.method.response import Response
-from pandapower_cc.method.tails import SampledTails, Tails
+from pandapower_cc.margins.reformulation import SampledTails, Tails
+from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 
 _RESERVE = 0.9

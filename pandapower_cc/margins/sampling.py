@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pandapower_cc.method.response import Response
+from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.sensitivity.power_flow import PowerFlows
 

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from pandapower_cc.method.disc import Disc
-from pandapower_cc.method.response import Response
+from pandapower_cc.margins.rating_circle import Disc
+from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.model.distribution import Distribution
 from pandapower_cc.model.limits import ACCURACY

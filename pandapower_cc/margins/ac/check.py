@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from pandapower_cc.method.risk import Risk
-from pandapower_cc.method.sampling import ac_deviations
-from pandapower_cc.method.surrogate import Surrogate
-from pandapower_cc.method.tail_sampling import FIRST_DRAWS, Request, TailSampler
-from pandapower_cc.method.tails import Quantiles
+from pandapower_cc.margins.ac.surrogate import Surrogate
+from pandapower_cc.margins.ac.tail_sampling import FIRST_DRAWS, Request, TailSampler
+from pandapower_cc.margins.reformulation import Quantiles
+from pandapower_cc.margins.risk import Risk
+from pandapower_cc.margins.sampling import ac_deviations
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.correction import Correction, Sample
 from pandapower_cc.model.forecast import SCORES

@@ -1,0 +1,1 @@
+"""From a point and ε to margins and probabilities."""

@@ -1,0 +1,1 @@
+"""The check of linear margins in AC power flows, and their correction."""
