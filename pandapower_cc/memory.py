@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pandapower import pandapowerNet
 
-from pandapower_cc.method.precedent import Precedent
+from pandapower_cc.method.warm_start import Precedent
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 

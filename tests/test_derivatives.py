@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 from scipy import sparse
 
-from pandapower_cc.method.start import starts
+from pandapower_cc.method.opf_step.start import starts
 from pandapower_cc.net.case import read_case
 from pandapower_cc.solvers.opf_program import OpfProgram
 from tests import nets

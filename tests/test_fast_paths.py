@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from pandapower_cc.method.start import starts
+from pandapower_cc.method.opf_step.start import starts
 from pandapower_cc.net.case import read_case
 from pandapower_cc.sensitivity import independent, selected_inversion, variances
 from pandapower_cc.sensitivity.jacobian import Linearisation

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pandapower_cc as cc
 from pandapower_cc.margins import reformulation as tails
-from pandapower_cc.method import participation
+from pandapower_cc.method.policies import participation
 from pandapower_cc.model.distribution import Distribution
 from tests import nets
 from tests.replay import assert_deviations, assert_replays

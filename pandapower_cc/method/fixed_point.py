@@ -10,8 +10,8 @@ from pandapower_cc.margins.crossing import uncrossed
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.precedent import Precedent
-from pandapower_cc.method.tightening import Tightener
+from pandapower_cc.method.opf_step.tightened_opf import Tightener
+from pandapower_cc.method.warm_start import Precedent
 from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.problem import Problem

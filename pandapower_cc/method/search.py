@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from pandapower_cc.margins.ac.check import NonlinearCheck
 from pandapower_cc.margins.risk import Risk
-from pandapower_cc.method.bound import a_priori_bound
+from pandapower_cc.method.analysis.bound import a_priori_bound
 from pandapower_cc.method.direct import solve_directly
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step, iterate
-from pandapower_cc.method.participation import optimise_factors
-from pandapower_cc.method.precedent import Precedent
+from pandapower_cc.method.opf_step.tightened_opf import Tightener
+from pandapower_cc.method.policies.participation import optimise_factors
 from pandapower_cc.method.prices import priced
-from pandapower_cc.method.tightening import Tightener
+from pandapower_cc.method.warm_start import Precedent
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.solvers.interface import SolveFailed, Solver

@@ -8,11 +8,11 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.margins.risk import Risk
-from pandapower_cc.method.bound import Bound, a_priori_bound
-from pandapower_cc.method.contraction import Contraction
+from pandapower_cc.method.analysis.bound import Bound, a_priori_bound
+from pandapower_cc.method.analysis.contraction import Contraction
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import moving_rows, wanted_margins
-from pandapower_cc.method.tightening import Tightener
+from pandapower_cc.method.opf_step.tightened_opf import Tightener
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import read_case
 from pandapower_cc.pipeline import solver_options

@@ -7,12 +7,12 @@ import numpy as np
 
 from pandapower_cc.margins.crossing import any_reset, uncrossed
 from pandapower_cc.margins.risk import Risk
-from pandapower_cc.method.diagnosis import closest_power_flow, explanation
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.precedent import Precedent
-from pandapower_cc.method.shortfall import Shortfall
-from pandapower_cc.method.start import starts
-from pandapower_cc.method.tidying import tidied
+from pandapower_cc.method.opf_step.conflict import closest_power_flow, explanation
+from pandapower_cc.method.opf_step.postprocessing import tidied
+from pandapower_cc.method.opf_step.shortfall import Shortfall
+from pandapower_cc.method.opf_step.start import starts
+from pandapower_cc.method.warm_start import Precedent
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.model.reactive_split import shared_margins

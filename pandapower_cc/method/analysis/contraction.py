@@ -8,7 +8,7 @@ from scipy import sparse
 from pandapower_cc.margins.crossing import uncrossed
 from pandapower_cc.margins.gradients import MarginGradients
 from pandapower_cc.margins.risk import Risk
-from pandapower_cc.method.bound import active_rows, user_units
+from pandapower_cc.method.analysis.bound import active_rows, user_units
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import Limits
 from pandapower_cc.sensitivity.derivatives import quantity_gradients

@@ -1,0 +1,1 @@
+"""Whether and how fast Algorithm 1 converges: section III of the paper."""

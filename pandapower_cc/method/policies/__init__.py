@@ -1,0 +1,1 @@
+"""Variables that shape the response to errors, chosen with the dispatch."""
