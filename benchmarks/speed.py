@@ -21,12 +21,12 @@ import pandapower as pp
 
 import pandapower_cc as cc
 from benchmarks import baselines
-from pandapower_cc import pipeline
 from pandapower_cc.margins import response
 from pandapower_cc.method.opf_step import tightened_opf as tightening
 from pandapower_cc.method.opf_step.start import starts
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.net.case import read_case
+from pandapower_cc.run import pipeline
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.sensitivity.variances import spread
 from tests import nets

@@ -15,16 +15,16 @@ from pandapower_cc.errors import (
     InputWarning,
     ShortfallWarning,
 )
-from pandapower_cc.net.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.run import runcc_opf
+from pandapower_cc.run.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.solvers import bridge as _bridge
 
 if TYPE_CHECKING:
     from pandapower_cc import plotting
     from pandapower_cc.formats.matpower import from_matpower
     from pandapower_cc.net.uncertainty import Uncertainty
-    from pandapower_cc.paper import paper_settings
     from pandapower_cc.results.tightened import tightened_net
+    from pandapower_cc.run.paper import paper_settings
     from pandapower_cc.study.batch import read_study, run_study
     from pandapower_cc.study.convergence import ConvergenceBound, convergence_bound
     from pandapower_cc.study.headroom import max_uncertainty_factor
@@ -62,7 +62,7 @@ _HOMES = {
     "convergence_bound": "study.convergence",
     "from_matpower": "formats.matpower",
     "max_uncertainty_factor": "study.headroom",
-    "paper_settings": "paper",
+    "paper_settings": "run.paper",
     "read_study": "study.batch",
     "report": "study.report",
     "run_study": "study.batch",

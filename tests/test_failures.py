@@ -11,11 +11,11 @@ import pandapower as pp
 import pytest
 
 import pandapower_cc as cc
-from pandapower_cc import pipeline
 from pandapower_cc.method import search
 from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.method.opf_step import tightened_opf as tightening
 from pandapower_cc.net.case import read_case
+from pandapower_cc.run import pipeline
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.opf_program import OpfProgram
 from tests import nets

@@ -112,7 +112,7 @@ def test_leaving_out_far_flows_changes_nothing(near, monkeypatch):
 def test_import_is_light_and_a_small_run_compiles_nothing():
     code = """
 import sys, pandapower as pp, pandapower.networks as pn, pandapower_cc
-assert not {"casadi", "pandapower_cc.pipeline", "matpowercaseframes"} & set(sys.modules)
+assert not {"casadi", "pandapower_cc.run.pipeline", "matpowercaseframes"} & set(sys.modules)
 pp.runcc_opf(pn.case9(), backend="ipopt")
 assert not getattr(pp.auxiliary.set_elements_oos, "signatures", ())
 """

@@ -11,7 +11,7 @@ from pandapower.control import ConstControl, DiscreteTapControl, run_control
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pandapower_cc as cc
-from pandapower_cc import memory
+from pandapower_cc.run import warm_starts as memory
 from tests import nets
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")

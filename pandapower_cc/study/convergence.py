@@ -15,8 +15,8 @@ from pandapower_cc.method.fixed_point import moving_rows, wanted_margins
 from pandapower_cc.method.opf_step.tightened_opf import Tightener
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import read_case
-from pandapower_cc.pipeline import solver_options
 from pandapower_cc.results.messages import failure_error
+from pandapower_cc.run.pipeline import solver_options
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 

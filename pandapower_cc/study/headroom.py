@@ -9,8 +9,8 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged
 from pandapower_cc.net.case import Case, read_case
-from pandapower_cc.pipeline import solve_case
-from pandapower_cc.progress import progress_bar
+from pandapower_cc.run.pipeline import solve_case
+from pandapower_cc.run.progress import progress_bar
 
 _PRECISION = 2e-3
 _SMALLEST, _LARGEST = 1e-4, 1e4

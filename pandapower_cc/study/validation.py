@@ -17,10 +17,10 @@ from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
 from pandapower_cc.net.uncertainty.columns import injection_matrix
 from pandapower_cc.net.uncertainty.labels import resolve
-from pandapower_cc.progress import progress_bar
 from pandapower_cc.results.dispatch import read_dispatch, with_run_factors
 from pandapower_cc.results.risk_table import limit_table
 from pandapower_cc.results.stored import run_keywords
+from pandapower_cc.run.progress import progress_bar
 from pandapower_cc.study.binomial import clopper_pearson
 from pandapower_cc.study.prediction import predicted_risk
 

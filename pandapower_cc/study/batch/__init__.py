@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_cc.progress import progress_bar
+from pandapower_cc.run.progress import progress_bar
 from pandapower_cc.study.batch.executors import completed, executor_faults
 from pandapower_cc.study.batch.fingerprint import fingerprints
 from pandapower_cc.study.batch.journal import Journal, open_journal, read_study

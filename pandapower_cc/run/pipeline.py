@@ -10,18 +10,18 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged, InputWarning, ShortfallWarning
-from pandapower_cc.memory import Memory, memory_of
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step
 from pandapower_cc.method.search import search
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.network_doubts import network_doubts
-from pandapower_cc.progress import progress_bar
 from pandapower_cc.results.checksums import checksum_table
 from pandapower_cc.results.guarantee_doubts import guarantee_doubts
 from pandapower_cc.results.messages import failure_error, shortfall_message
 from pandapower_cc.results.writing import clear_results, results, write_results
+from pandapower_cc.run.progress import progress_bar
+from pandapower_cc.run.warm_starts import Memory, memory_of
 from pandapower_cc.solvers.backends import choose_solver
 from pandapower_cc.solvers.interface import SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pandapower_cc.net.loops import without_loop_keywords
+from pandapower_cc.run.loops import without_loop_keywords
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -121,6 +121,6 @@ def runcc_opf(
         If some limit holds with less than its probability.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("net", "unknown")}
-    from pandapower_cc.pipeline import run
+    from pandapower_cc.run.pipeline import run
 
     run(net, without_loop_keywords(keywords | unknown))
