@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from pandapower_cc.run.paper import paper_settings
     from pandapower_cc.study.batch import read_study, run_study
     from pandapower_cc.study.convergence import ConvergenceBound, convergence_bound
-    from pandapower_cc.study.headroom import max_uncertainty_factor
-    from pandapower_cc.study.report import report
+    from pandapower_cc.study.uncertainty_factor import max_uncertainty_factor
     from pandapower_cc.study.validation import Validation, validate
+    from pandapower_cc.views.report import report
 
 __version__ = "0.1.0"
 
@@ -61,10 +61,10 @@ _HOMES = {
     "Validation": "study.validation",
     "convergence_bound": "study.convergence",
     "from_matpower": "formats.matpower",
-    "max_uncertainty_factor": "study.headroom",
+    "max_uncertainty_factor": "study.uncertainty_factor",
     "paper_settings": "run.paper",
     "read_study": "study.batch",
-    "report": "study.report",
+    "report": "views.report",
     "run_study": "study.batch",
     "tightened_net": "results.tightened",
     "validate": "study.validation",

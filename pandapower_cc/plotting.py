@@ -3,10 +3,10 @@
 They need matplotlib: `pip install "pandapower_cc[plot]"`.
 """
 
-from pandapower_cc.study.plots.grid_map import risk_map
-from pandapower_cc.study.plots.margins import loadings, voltage_profile
-from pandapower_cc.study.plots.outcomes import convergence, predicted_vs_sampled
-from pandapower_cc.study.plots.reliability import cost_vs_reliability
+from pandapower_cc.views.plots.grid_map import risk_map
+from pandapower_cc.views.plots.margins import loadings, voltage_profile
+from pandapower_cc.views.plots.outcomes import convergence, predicted_vs_sampled
+from pandapower_cc.views.plots.reliability import cost_vs_reliability
 
 __all__ = [
     "convergence",

@@ -14,7 +14,7 @@ from scipy.stats import norm
 
 import pandapower_cc as cc
 from pandapower_cc import plotting
-from pandapower_cc.study.plots.layout import branches, bus_positions
+from pandapower_cc.views.plots.layout import branches, bus_positions
 from tests import nets
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")

@@ -8,8 +8,8 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pandapower_cc.results.stored import run_summary
-from pandapower_cc.study.plots.style import GREY, axes, legend, nothing_to_show, percent
 from pandapower_cc.study.validation import Validation, require_validation
+from pandapower_cc.views.plots.style import GREY, axes, legend, nothing_to_show, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from pandapower_cc.model.settings import is_whole
 from pandapower_cc.results.risk_table import element_names
 from pandapower_cc.results.solved import current_summary
 from pandapower_cc.results.stored import run_summary, stored_risk
-from pandapower_cc.study.plots.style import (
+from pandapower_cc.views.plots.style import (
     BLUE,
     MOST_LABELLED,
     RED,

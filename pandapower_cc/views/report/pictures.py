@@ -10,10 +10,10 @@ from typing import Any
 from pandapower import pandapowerNet
 
 from pandapower_cc.results.stored import stored_risk
-from pandapower_cc.study.plots.grid_map import draw_risk_map
-from pandapower_cc.study.plots.margins import MOST_BARS, draw_loadings, draw_voltage_profile
-from pandapower_cc.study.plots.outcomes import predicted_vs_sampled
 from pandapower_cc.study.validation import Validation
+from pandapower_cc.views.plots.grid_map import draw_risk_map
+from pandapower_cc.views.plots.margins import MOST_BARS, draw_loadings, draw_voltage_profile
+from pandapower_cc.views.plots.outcomes import predicted_vs_sampled
 
 
 def pictures(net: pandapowerNet, validation: Validation | None) -> dict[str, str]:

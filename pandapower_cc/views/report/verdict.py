@@ -9,8 +9,8 @@ from pandapower import pandapowerNet
 from pandapower_cc.results.messages import remedies
 from pandapower_cc.results.stored import stored_risk
 from pandapower_cc.study.binomial import chance_of_rate
-from pandapower_cc.study.report.content import LIMIT_KEYS, percent
 from pandapower_cc.study.validation import Validation
+from pandapower_cc.views.report.content import LIMIT_KEYS, percent
 
 _SIGNIFICANCE = 0.01
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pandapower_cc.errors import InputError
-from pandapower_cc.study.plots.style import axes, legend, nothing_to_show, percent
+from pandapower_cc.views.plots.style import axes, legend, nothing_to_show, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ from pandapower_cc.formats.decoding import as_path
 from pandapower_cc.formats.files import REPORT_SUFFIXES, check_target, replacing
 from pandapower_cc.results.solved import current_summary
 from pandapower_cc.results.stored import stored_risk
-from pandapower_cc.study.report import content
-from pandapower_cc.study.report.pictures import pictures
-from pandapower_cc.study.report.verdict import judged, verdict
 from pandapower_cc.study.validation import Validation, require_validation
+from pandapower_cc.views.report import content
+from pandapower_cc.views.report.pictures import pictures
+from pandapower_cc.views.report.verdict import judged, verdict
 
 
 def report(

@@ -12,8 +12,8 @@ from pandapower import pandapowerNet
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.results.solved import current_summary
 from pandapower_cc.results.stored import stored_risk
-from pandapower_cc.study.plots.layout import branches, bus_positions, coordinates
-from pandapower_cc.study.plots.style import GREY, MOST_LABELLED, axes, legend, percent
+from pandapower_cc.views.plots.layout import branches, bus_positions, coordinates
+from pandapower_cc.views.plots.style import GREY, MOST_LABELLED, axes, legend, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
