@@ -22,7 +22,7 @@ import pandapower as pp
 import pandapower_cc as cc
 from benchmarks import baselines
 from pandapower_cc.margins import response
-from pandapower_cc.method.opf_step import tightened_opf as tightening
+from pandapower_cc.method.opf_step import tightened_opf
 from pandapower_cc.method.opf_step.start import starts
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.net.case import read_case
@@ -36,7 +36,7 @@ SMALL = ("case9", "case14", "case24_ieee_rts", "case30", "case39", "case118")
 SHARED = {"std_percent": 2, "participation": "capacity", "opf_flow_lim": "S", "backend": "ipopt"}
 PHASES = {
     "read": [(pipeline, "read_case")],
-    "OPF": [(tightening.Tightener, "solve")],
+    "OPF": [(tightened_opf.TightenedOpf, "solve")],
     "variances": [(response, "Linearisation"), (response, "spread")],
     "write": [(pipeline, "results")],
 }

@@ -17,11 +17,11 @@ def _exact_feeder_risk(net, distribution=stats.norm):
     """The load's error at which `runpp` finds the voltage on its limit, as a probability."""
     replay, std = Replay(net), net.load.p_mw[0] * net.load.std_p_percent[0] / 100
 
-    def room(score):
+    def headroom(score):
         solved = replay.run({("load", 0): score * std * (1 + 0.25j)})
         return solved.res_bus.vm_pu[1] - net.bus.min_vm_pu[1]
 
-    score = optimize.newton(room, 1.0, x1=1.5, tol=1e-3)
+    score = optimize.newton(headroom, 1.0, x1=1.5, tol=1e-3)
     return distribution.sf(distribution.mean() + score * distribution.std())
 
 

@@ -11,7 +11,7 @@ from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.analysis.contraction import Contraction
 from pandapower_cc.method.fixed_point import wanted_margins
 from pandapower_cc.method.opf_step.start import starts
-from pandapower_cc.method.opf_step.tightened_opf import Tightener
+from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.net.case import read_case
 from pandapower_cc.solvers.interface import SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver
@@ -39,11 +39,11 @@ def test_k_gamma(name, k_gamma):
 def _two_solves(net, **keywords):
     case = read_case(net, keywords)
     solver = IpoptSolver(case.problem.opf, SolverOptions(1e-10))
-    tightener = Tightener(case.problem.opf, solver, solver)
-    first = Risk(case.problem, tightener.solve(np.zeros(len(case.problem.opf.limits)), None).point)
+    tightened = TightenedOpf(case.problem.opf, solver, solver)
+    first = Risk(case.problem, tightened.solve(np.zeros(len(case.problem.opf.limits)), None).point)
 
     def solve(margins):
-        return Risk(case.problem, tightener.solve(margins, first).point, margins)
+        return Risk(case.problem, tightened.solve(margins, first).point, margins)
 
     return first, solve, case.settings
 
@@ -104,7 +104,9 @@ def test_contraction_matches_real_re_solves(name, keywords):
     assert len(contraction.active)
     columns = []
     for row in contraction.active:
-        step = 1e-5 * (limits.cell == limits.cell[row]) * abs(limits.scale[row] / limits.scale)
+        step = (
+            1e-5 * (limits.limit_id == limits.limit_id[row]) * abs(limits.scale[row] / limits.scale)
+        )
         up, down = (wanted_margins(solve(margins + sign * step), settings) for sign in (1, -1))
         columns.append((up - down) / 2e-5)
     expected = np.column_stack(columns)
@@ -116,7 +118,7 @@ def test_contraction_matches_real_re_solves(name, keywords):
     )
     radius = abs(np.linalg.eigvals(expected[contraction.active])).max()
     assert contraction.spectral_radius() == pytest.approx(radius, rel=0.01)
-    one_per_limit = np.unique(limits.cell, return_index=True)[1]
+    one_per_limit = np.unique(limits.limit_id, return_index=True)[1]
     assert contraction.norm() == pytest.approx(np.linalg.norm(expected[one_per_limit], 2), rel=0.01)
 
 

@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 from scipy import stats
 
-from pandapower_cc.margins.rating_circle import Disc
+from pandapower_cc.margins.rating_circle import RatingCircle
 from tests import nets
 from tests.replay import Replay, assert_deviations, column_errors
 
@@ -99,7 +99,7 @@ def test_disc_probability_matches_sampling(seed):
     rng = np.random.default_rng(seed)
     mixing = rng.uniform(-0.25, 0.25, (2, 1 + seed % 2))
     covariance, bias = mixing @ mixing.T, np.array([0.05 - 0.03j])
-    disc = Disc.of(np.ones(1), bias, *covariance[[0, 1, 0], [0, 1, 1], None])
-    flow = disc.largest_flow(stats.norm.isf([0.05]))
+    circle = RatingCircle.of(np.ones(1), bias, *covariance[[0, 1, 0], [0, 1, 1], None])
+    flow = circle.largest_flow(stats.norm.isf([0.05]))
     deviation = np.array([1, 1j]) @ mixing @ rng.standard_normal((mixing.shape[1], 400_000))
     assert np.mean(abs(flow + bias + deviation) > 1) == pytest.approx(0.05, abs=1.5e-3)

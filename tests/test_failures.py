@@ -13,7 +13,7 @@ import pytest
 import pandapower_cc as cc
 from pandapower_cc.method import search
 from pandapower_cc.method.acceleration import Acceleration
-from pandapower_cc.method.opf_step import tightened_opf as tightening
+from pandapower_cc.method.opf_step import tightened_opf
 from pandapower_cc.net.case import read_case
 from pandapower_cc.run import pipeline
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
@@ -80,14 +80,14 @@ def test_slacks_do_not_move_a_feasible_answer(name, monkeypatch):
     net = nets.bundled(name)
     pp.runcc_opf(net, std_percent=5)
     cost = net.res_cost
-    monkeypatch.setattr(tightening, "any_reset", lambda *_: True)
+    monkeypatch.setattr(tightened_opf, "any_reset", lambda *_: True)
     pp.runcc_opf(net, std_percent=5)
     assert net.res_cost == pytest.approx(cost, rel=1e-7)
 
 
 def test_elastic_derivatives():
     opf = read_case(nets.ring(), {}).problem.opf
-    start, limited = next(tightening.starts(opf)), np.unique(opf.limits.quantity)
+    start, limited = next(tightened_opf.starts(opf)), np.unique(opf.limits.quantity)
     base = OpfProgram(opf, limited[limited >= opf.layout.n_variable], start)
     program = ElasticProgram(
         base, Slacks.of(opf.limits, opf.limits.random, np.ones(len(opf.limits)))
@@ -179,13 +179,13 @@ def test_cost_without_a_floor_is_named():
 def test_a_start_that_fails_is_not_the_end(monkeypatch):
     net = nets.ring()
     pp.runcc_opf(net)
-    cost, starts = net.res_cost, tightening.starts
+    cost, starts = net.res_cost, tightened_opf.starts
 
     def bad_first(opf):
         good = next(starts(opf))
         return iter([replace(good, vm=good.vm * np.nan), good])
 
-    monkeypatch.setattr(tightening, "starts", bad_first)
+    monkeypatch.setattr(tightened_opf, "starts", bad_first)
     pp.runcc_opf(net)
     assert net.res_cost == pytest.approx(cost)
 

@@ -134,7 +134,7 @@ def test_warm_net_can_be_saved_and_is_forgotten_with_it():
     pp.runcc_opf(net, warm_start=True)
     assert pp.from_json_string(pp.to_json(net)).res_cost == pytest.approx(net.res_cost)
     key = id(net)
-    assert key in memory._memories
+    assert key in memory._caches
     del net
     gc.collect()
-    assert key not in memory._memories
+    assert key not in memory._caches

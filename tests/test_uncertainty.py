@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pandapower_cc as cc
-from pandapower_cc.margins import reformulation as tails
+from pandapower_cc.margins import reformulation as reformulation
 from pandapower_cc.method.policies import participation
 from pandapower_cc.model.distribution import Distribution
 from tests import nets
@@ -205,8 +205,8 @@ def test_empirical_margins_are_the_historys_quantiles():
 
 def test_far_limits_of_a_large_problem_get_the_safe_bound(monkeypatch):
     costs = []
-    for budget in (tails._SAMPLED_VALUES, 0):
-        monkeypatch.setattr(tails, "_SAMPLED_VALUES", budget)
+    for budget in (reformulation._SAMPLED_VALUES, 0):
+        monkeypatch.setattr(reformulation, "_SAMPLED_VALUES", budget)
         net = nets.congested_ring()
         pp.runcc_opf(net, distribution=stats.t(5))
         costs.append(net.res_cost)

@@ -10,7 +10,7 @@ _SLIVER = 1e-4
 
 
 def uncrossed(opf: Opf, margins: Floats) -> Floats:
-    """Margins that leave every quantity some room.
+    """Margins that leave every quantity some headroom.
 
     As in the paper, bounds that would cross are reset to a narrower part of their original
     interval. Both margins shrink by one factor, so that both sides run the same risk.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandapower_cc.margins.reformulation import MomentTails
+from pandapower_cc.margins.reformulation import AnalyticReformulation
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import ACCURACY
@@ -17,9 +17,9 @@ class MarginGradients:
     def __init__(self, risk: Risk) -> None:
         self._risk, self._moments = risk, MomentGradients(risk.linear, risk.problem.errors)
         self._z = risk.problem.distribution.score(risk.epsilon)
-        tails = MomentTails(risk, risk.problem.distribution)
-        self._turning = tails.turning(risk.room, self._z) & (risk.epsilon < 0.5)
-        self._slopes = self._disc_slopes(tails)
+        reformulation = AnalyticReformulation(risk, risk.problem.distribution)
+        self._turning = reformulation.turning(risk.headroom, self._z) & (risk.epsilon < 0.5)
+        self._slopes = self._circle_slopes(reformulation)
 
     def of(self, rows: Ints) -> Floats:
         """The gradient of `Risk.row_margins` by [va, vm, p, q]: shape (rows, variables)."""
@@ -43,7 +43,7 @@ class MarginGradients:
             )
         return (gradient * (risk.row_margins[rows] > 0)).T
 
-    def _disc_slopes(self, tails: MomentTails) -> dict[str, Floats]:
+    def _circle_slopes(self, reformulation: AnalyticReformulation) -> dict[str, Floats]:
         """The derivative of each turning flow's margin by each of its five moments.
 
         One error alone gives a singular covariance, so every step adds to it and none subtracts.
@@ -55,7 +55,9 @@ class MarginGradients:
             moved = {name: getattr(risk.spread, name).copy() for name in moments}
             for name, values in moved.items():
                 values[end if name.startswith("across") else quantity] += step
-            return tails.disc(rows, replace(risk.spread, **moved)).largest_flow(self._z[rows])
+            return reformulation.circle(rows, replace(risk.spread, **moved)).largest_flow(
+                self._z[rows]
+            )
 
         def slope(power: int, *moments: str) -> Floats:
             step, slopes = _STEP * risk.size[rows] ** power, np.zeros(len(rows))

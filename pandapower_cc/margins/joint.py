@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pandapower_cc.margins.reformulation import SampledTails, Tails
+from pandapower_cc.margins.reformulation import Reformulation, ScenarioReformulation
 from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 
@@ -26,27 +26,29 @@ _BISECTIONS = 18
 
 
 class JointRisk:
-    """`binding` rows sit on their margin. `linear` are the `tails` before any correction."""
+    """`binding` rows sit on their margin. `linear` are the `reformulation` before any correction."""
 
-    def __init__(self, response: Response, linear: Tails, tails: Tails, binding: Mask) -> None:
-        self._response, self._tails, self._binding = response, tails, binding
+    def __init__(
+        self, response: Response, linear: Reformulation, reformulation: Reformulation, binding: Mask
+    ) -> None:
+        self._response, self._reformulation, self._binding = response, reformulation, binding
         self._distribution, correction = response.problem.distribution, response.problem.correction
         self._diverged = correction.diverged if correction else 0.0
         self._rows, self._deviations = _scenario_deviations(response, linear)
 
-    def probability(self, room: Floats) -> float:
+    def probability(self, headroom: Floats) -> float:
         """The share of scenarios that break some limit, plus the union bound over the other rows."""
         limits, count = self._response.limits, self._deviations.shape[1]
-        edge = (room + self._response.noise)[self._rows, None].astype(np.float32)
+        edge = (headroom + self._response.noise)[self._rows, None].astype(np.float32)
         broken = np.asarray((self._deviations > edge).any(axis=0))
         together = float(broken.mean())
         if self._distribution.name == "empirical" and len(self._rows):
             beyond = broken.sum() + max(self._supporting(edge, broken), 1) - 1
             together = float(self._distribution.probability(np.array(beyond), count))
         elif not self._distribution.sampled:
-            rest = self._tails.probability(room) * limits.random
+            rest = self._reformulation.probability(headroom) * limits.random
             rest[self._rows] = 0.0
-            together += float(max_by(limits.cell, rest, limits.n_cell).sum())
+            together += float(max_by(limits.limit_id, rest, limits.n_limit).sum())
         return min(together + self._diverged, 1.0)
 
     def level(self, epsilon: float, margins: Callable[[float], Floats]) -> float:
@@ -54,12 +56,15 @@ class JointRisk:
 
         After the next solve, binding rows will sit on their margin, and the others at least on it.
         """
-        room, target = self._response.room, _RESERVE * epsilon - self._sampling_error(epsilon)
+        headroom, target = (
+            self._response.headroom,
+            _RESERVE * epsilon - self._sampling_error(epsilon),
+        )
         low, high = np.log(self._lowest_level(epsilon)), np.log(_RESERVE * epsilon)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             wanted = margins(np.exp(middle))
-            expected = np.where(self._binding, wanted, np.maximum(wanted, room))
+            expected = np.where(self._binding, wanted, np.maximum(wanted, headroom))
             low, high = (middle, high) if self.probability(expected) <= target else (low, middle)
         return float(np.exp(low))
 
@@ -82,7 +87,7 @@ class JointRisk:
         # Margins fitted to these very scenarios each look one scenario safer than they are.
         fitted = 0.0
         if self._distribution.sampled:
-            fitted = len(np.unique(problem.opf.limits.cell[self._binding]))
+            fitted = len(np.unique(problem.opf.limits.limit_id[self._binding]))
         elif problem.correction and (sample := problem.correction.sample):
             fitted = float((1 - sample.likeness) @ self._binding[sample.rows])
         return 2 * np.sqrt(epsilon * (1 - epsilon) / count) + fitted / count
@@ -94,16 +99,16 @@ class JointRisk:
         return _SMALLEST_SHARE * epsilon
 
 
-def _scenario_deviations(response: Response, linear: Tails) -> tuple[Ints, Floats]:
+def _scenario_deviations(response: Response, linear: Reformulation) -> tuple[Ints, Floats]:
     """The rows within reach, and their deviations with the correction: shape (rows, scenarios)."""
     scenarios, correction = response.problem.scenarios, response.problem.correction
     if scenarios is None:
         return np.zeros(0, np.int64), np.zeros((0, 1))
-    if isinstance(linear, SampledTails):
+    if isinstance(linear, ScenarioReformulation):
         rows, deviations = linear.rows, linear.deviations
     else:
         reach = response.offset + _WITHIN_REACH * response.problem.stretch * response.size
-        rows = np.flatnonzero((response.room < reach) & response.limits.random)
+        rows = np.flatnonzero((response.headroom < reach) & response.limits.random)
         deviations = response.deviations(rows, scenarios)
     if correction is None:
         return rows, deviations

@@ -1,4 +1,4 @@
-"""The chance that a complex flow, with normal errors, leaves the disc of its rating.
+"""The chance that a complex flow, with normal errors, leaves the circle of its rating.
 
 Linearising |flow| is right while the flow is large beside its deviation. Otherwise it can
 turn, or grow sideways, and both parts of the deviation count.
@@ -16,7 +16,7 @@ _BISECTIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Disc:
+class RatingCircle:
     """Flows of positive real direction, with their ratings and deviations."""
 
     rating: Floats
@@ -27,7 +27,7 @@ class Disc:
     @classmethod
     def of(
         cls, rating: Floats, bias: Complexes, variance: Floats, across: Floats, covariance: Floats
-    ) -> "Disc":
+    ) -> "RatingCircle":
         along = np.sqrt(variance)
         tied = np.divide(covariance, along, out=np.zeros(len(along)), where=along > 0)
         free = np.sqrt(np.maximum(across - tied**2, 0.0))

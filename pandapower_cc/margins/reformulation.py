@@ -1,4 +1,4 @@
-"""From ε to a margin, and from room to a probability, under each kind of distribution."""
+"""From ε to a margin, and from headroom to a probability, under each kind of distribution."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from pandapower_cc.margins.rating_circle import Disc
+from pandapower_cc.margins.rating_circle import RatingCircle
 from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.model.distribution import Distribution
 from pandapower_cc.model.limits import ACCURACY
-from pandapower_cc.sensitivity.variances import Spread
+from pandapower_cc.sensitivity.variances import Moments
 
 _OUT_OF_REACH = 4.0
 """This many standard deviations beyond its margin, a flow's shape no longer matters."""
@@ -26,22 +26,22 @@ _SHARPEST_EDGE = 0.02
 """Of a standard deviation. Tied scenarios would otherwise leave the iteration no tolerance."""
 
 
-class Tails(Protocol):
+class Reformulation(Protocol):
     @property
     def scale(self) -> Floats:
         """The length against which an error in each row's margin counts, in p.u."""
         ...
 
     def margins(self, epsilon: Floats) -> Floats:
-        """The room at which each row is broken with probability `epsilon`."""
+        """The headroom at which each row is broken with probability `epsilon`."""
         ...
 
-    def probability(self, room: Floats) -> Floats:
-        """The chance that each row deviates by more than `room`."""
+    def probability(self, headroom: Floats) -> Floats:
+        """The chance that each row deviates by more than `headroom`."""
         ...
 
 
-class MomentTails:
+class AnalyticReformulation:
     """Margins from mean and variance: (12), and (13) with the flow's direction free to turn."""
 
     def __init__(self, response: Response, distribution: Distribution) -> None:
@@ -54,34 +54,34 @@ class MomentTails:
     def margins(self, epsilon: Floats) -> Floats:
         response, z = self._response, self._distribution.score(epsilon)
         margins, bound = response.bias + z * response.std, response.limits.bound
-        rows = self.turning(response.room, z) & (epsilon < 0.5)
+        rows = self.turning(response.headroom, z) & (epsilon < 0.5)
         if rows.any():
-            margins[rows] = bound[rows] - self.disc(rows, response.spread).largest_flow(z[rows])
+            margins[rows] = bound[rows] - self.circle(rows, response.spread).largest_flow(z[rows])
         return margins
 
-    def probability(self, room: Floats) -> Floats:
+    def probability(self, headroom: Floats) -> Floats:
         response = self._response
-        left = room - response.bias
+        left = headroom - response.bias
         score = np.where(left < -10 * ACCURACY, -np.inf, np.inf)
         np.divide(left, response.std, out=score, where=response.std > 10 * ACCURACY)
         z = self._distribution.score(response.limits.epsilon)
-        rows = self.turning(room, z) & (left > 0)
+        rows = self.turning(headroom, z) & (left > 0)
         if rows.any():
-            score[rows] = self.disc(rows, response.spread).score(
-                (response.limits.bound - room)[rows]
+            score[rows] = self.circle(rows, response.spread).score(
+                (response.limits.bound - headroom)[rows]
             )
         return self._distribution.tail(score)
 
-    def turning(self, room: Floats, z: Floats) -> Mask:
+    def turning(self, headroom: Floats, z: Floats) -> Mask:
         """The flow rows that errors can bring near their rating, in whatever direction."""
         response = self._response
         reach = (z + _OUT_OF_REACH) * response.size + response.offset
-        return response.limits.is_flow & (response.size > 10 * ACCURACY) & (room < reach)
+        return response.limits.is_flow & (response.size > 10 * ACCURACY) & (headroom < reach)
 
-    def disc(self, rows: Mask, spread: Spread) -> Disc:
+    def circle(self, rows: Mask, spread: Moments) -> RatingCircle:
         limits = self._response.limits
         end, quantity = self._response.end[rows[limits.is_flow]], limits.quantity[rows]
-        return Disc.of(
+        return RatingCircle.of(
             limits.bound[rows],
             spread.mean[quantity] + 1j * spread.across_mean[end],
             spread.variance[quantity],
@@ -105,8 +105,8 @@ class Quantiles:
     def margins(self, epsilon: Floats) -> Floats:
         return self._largest(self._allowed(epsilon))
 
-    def probability(self, room: Floats) -> Floats:
-        beyond = np.count_nonzero(self.deviations > room[:, None].astype(np.float32), axis=1)
+    def probability(self, headroom: Floats) -> Floats:
+        beyond = np.count_nonzero(self.deviations > headroom[:, None].astype(np.float32), axis=1)
         return self._distribution.probability(beyond, self._count, self._stretch)
 
     def halving(self, epsilon: Floats) -> Floats:
@@ -129,7 +129,7 @@ class Quantiles:
         return self._ordered[np.arange(len(at)), at].astype(float)
 
 
-class SampledTails:
+class ScenarioReformulation:
     """Margins from the linear response to scenarios, so each side of a limit has its own.
 
     On a large grid, rows that keep even the margin for any distribution just get that margin.
@@ -138,12 +138,12 @@ class SampledTails:
     def __init__(self, response: Response, scenarios: Floats) -> None:
         problem, limits = response.problem, response.limits
         unknown = replace(problem.distribution, name="any")
-        self._response, self._bound = response, MomentTails(response, unknown)
+        self._response, self._bound = response, AnalyticReformulation(response, unknown)
         chosen = limits.random & (response.size > 0) | (response.offset > 0)
         if chosen.sum() * len(scenarios) > _SAMPLED_VALUES:
             # Joint constraints ask for a much smaller ε on each limit.
             epsilon = limits.epsilon / (100 if problem.joint else 1)
-            chosen &= response.room < response.offset + unknown.score(epsilon) * response.size
+            chosen &= response.headroom < response.offset + unknown.score(epsilon) * response.size
         self.rows = np.flatnonzero(chosen)
         self.deviations = response.deviations(self.rows, scenarios)
         self._quantiles = Quantiles(self.deviations, problem.distribution, problem.stretch)
@@ -159,9 +159,9 @@ class SampledTails:
         margins[self.rows] = self._quantiles.margins(epsilon[self.rows])
         return margins
 
-    def probability(self, room: Floats) -> Floats:
+    def probability(self, headroom: Floats) -> Floats:
         """A history cannot tell a limit that it never breaks from one out of reach. The bound can."""
-        probability, edge = self._bound.probability(room), room + self._response.noise
+        probability, edge = self._bound.probability(headroom), headroom + self._response.noise
         counted = self._quantiles.probability(edge[self.rows])
         unbroken = self.deviations.max(axis=1, initial=-np.inf) <= edge[self.rows]
         probability[self.rows] = np.where(

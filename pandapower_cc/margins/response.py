@@ -9,7 +9,7 @@ from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import ACCURACY, Limits
 from pandapower_cc.model.problem import Point, Problem
 from pandapower_cc.sensitivity.jacobian import Linearisation
-from pandapower_cc.sensitivity.variances import Spread, spread
+from pandapower_cc.sensitivity.variances import Moments, spread
 
 _ROWS_AT_ONCE = 128
 
@@ -30,7 +30,7 @@ class Response:
         return Linearisation(self.problem.opf, self.point)
 
     @cached_property
-    def spread(self) -> Spread:
+    def spread(self) -> Moments:
         return spread(self.linear, self.problem.errors)
 
     @cached_property
@@ -38,8 +38,8 @@ class Response:
         return self.problem.opf.quantities(self.point)
 
     @cached_property
-    def room(self) -> Floats:
-        return self.limits.room(self.quantities)
+    def headroom(self) -> Floats:
+        return self.limits.headroom(self.quantities)
 
     @cached_property
     def std(self) -> Floats:

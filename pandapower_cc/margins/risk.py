@@ -5,10 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pandapower_cc.margins.ac.corrected import CurvedTails, ShiftedTails
+from pandapower_cc.margins.ac.corrected import AcReformulation, ShiftedReformulation
 from pandapower_cc.margins.crossing import uncrossed
 from pandapower_cc.margins.joint import JointRisk
-from pandapower_cc.margins.reformulation import MomentTails, SampledTails, Tails
+from pandapower_cc.margins.reformulation import (
+    AnalyticReformulation,
+    Reformulation,
+    ScenarioReformulation,
+)
 from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.model.correction import Correction
@@ -24,7 +28,7 @@ _ON_OBSERVATION = 0.003
 _LEFT_BY_DIVERGENCE = 0.02
 """The part of ε that a limit keeps where draws without a power flow use up all of it."""
 
-_UNCHANGED_BY_CORRECTION = ("linear", "spread", "quantities", "linear_tails")
+_UNCHANGED_BY_CORRECTION = ("linear", "spread", "quantities", "linear_reformulation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +45,21 @@ class Risk(Response):
         return other
 
     @cached_property
-    def linear_tails(self) -> Tails:
+    def linear_reformulation(self) -> Reformulation:
         problem = self.problem
         if problem.distribution.sampled and problem.scenarios is not None:
-            return SampledTails(self, problem.scenarios)
-        return MomentTails(self, problem.distribution)
+            return ScenarioReformulation(self, problem.scenarios)
+        return AnalyticReformulation(self, problem.distribution)
 
     @cached_property
-    def tails(self) -> Tails:
+    def reformulation(self) -> Reformulation:
         correction = self.problem.correction
         if correction is None:
-            return self.linear_tails
-        shifted = ShiftedTails(self.linear_tails, correction.shift)
-        return CurvedTails(self, shifted, correction.sample) if correction.sample else shifted
+            return self.linear_reformulation
+        shifted = ShiftedReformulation(self.linear_reformulation, correction.shift)
+        return AcReformulation(self, shifted, correction.sample) if correction.sample else shifted
 
-    def allowance(self, stds: float) -> Floats:
+    def tolerance(self, stds: float) -> Floats:
         """A negligible distance: so many standard deviations, or the solver's noise."""
         return np.maximum(stds * self._scale, self.noise)
 
@@ -70,18 +74,18 @@ class Risk(Response):
         own = self.limits.epsilon
         if self.problem.joint is None:
             return own
-        joint, allowance = self.problem.joint, self.allowance(_MET_WITHIN)
-        short = self.limits.random & (self.room < self.applied - allowance)
+        joint, tolerance = self.problem.joint, self.tolerance(_MET_WITHIN)
+        short = self.limits.random & (self.headroom < self.applied - tolerance)
 
         def hoped(level: float) -> Floats:
             return self._row_margins(np.minimum(own, level))
 
         def granted(level: float) -> Floats:
             margins = uncrossed(self.problem.opf, hoped(level))
-            return np.where(short, np.minimum(margins, self.room), margins)
+            return np.where(short, np.minimum(margins, self.headroom), margins)
 
         level = self._joint.level(joint, hoped)
-        if (granted(level) < hoped(level) - allowance).any():
+        if (granted(level) < hoped(level) - tolerance).any():
             # The other limits make up for those that cannot get their margin, within reason.
             level = max(self._joint.level(joint, granted), level / 4)
         return np.minimum(own, level)
@@ -93,14 +97,14 @@ class Risk(Response):
 
     @cached_property
     def row_margins(self) -> Floats:
-        """The room that each row needs."""
+        """The headroom that each row needs."""
         return self._row_margins(self.epsilon)
 
     @cached_property
     def margins(self) -> Floats:
         """λ. A branch has one for both ends, so that a single tightened rating holds at both."""
         margins = self.row_margins
-        shared = self.limits.max_in_cell(margins - self.room) + self.limits.cell_room(
+        shared = self.limits.max_per_limit(margins - self.headroom) + self.limits.limit_headroom(
             self.quantities
         )
         return np.where(self.limits.is_flow & (shared > ACCURACY), shared, margins)
@@ -108,7 +112,7 @@ class Risk(Response):
     @cached_property
     def probability(self) -> Floats:
         """The chance that each row is broken."""
-        with_power_flow = self.tails.probability(self._counted_room)
+        with_power_flow = self.reformulation.probability(self._counted_headroom)
         return np.minimum(with_power_flow + self.diverged * self.limits.random, 1.0)
 
     @cached_property
@@ -116,12 +120,12 @@ class Risk(Response):
         """The chance that any row is broken; NaN unless the problem limits it."""
         if self.problem.joint is None:
             return np.nan
-        return self._joint.probability(self._counted_room)
+        return self._joint.probability(self._counted_headroom)
 
     @cached_property
     def met(self) -> Mask:
         """Whether each row is broken no more often than ε allows."""
-        met = self.room >= self.margins - self.allowance(_MET_WITHIN)
+        met = self.headroom >= self.margins - self.tolerance(_MET_WITHIN)
         within = self.probability <= self.limits.epsilon
         # No margin helps if power flows fail too often, or the history ends too soon.
         hopeless = self.limits.epsilon < self.diverged + self._resolution
@@ -141,7 +145,7 @@ class Risk(Response):
         needed = observations_needed(float(self.limits.epsilon[~self.met].min()))
         if joint is not None:
             # A longer history has wider extremes, at which a few more limits bind.
-            binding = len(np.unique(self.limits.cell[self._binding]))
+            binding = len(np.unique(self.limits.limit_id[self._binding]))
             needed = max(needed, observations_needed(joint, binding + 1 + binding // 4))
         return needed if needed > len(history) else None
 
@@ -152,15 +156,15 @@ class Risk(Response):
 
     @cached_property
     def _scale(self) -> Floats:
-        return self.limits.max_in_cell(self.tails.scale)
+        return self.limits.max_per_limit(self.reformulation.scale)
 
     @cached_property
     def _binding(self) -> Mask:
-        return self.limits.random & (self.room <= self.applied + self.allowance(_MET_WITHIN))
+        return self.limits.random & (self.headroom <= self.applied + self.tolerance(_MET_WITHIN))
 
     @cached_property
     def _joint(self) -> JointRisk:
-        return JointRisk(self, self.linear_tails, self.tails, self._binding)
+        return JointRisk(self, self.linear_reformulation, self.reformulation, self._binding)
 
     @property
     def _resolution(self) -> float:
@@ -171,12 +175,12 @@ class Risk(Response):
         return float(self.problem.distribution.probability(np.array(0), len(history)))
 
     @property
-    def _counted_room(self) -> Floats:
+    def _counted_headroom(self) -> Floats:
         if self.problem.errors.history is None:
-            return self.room
-        return self.room + self.allowance(_ON_OBSERVATION)
+            return self.headroom
+        return self.headroom + self.tolerance(_ON_OBSERVATION)
 
     def _row_margins(self, epsilon: Floats) -> Floats:
         """Never negative: the user's own limits hold at the forecast, whatever the bias."""
-        margins = self.tails.margins(self.with_power_flow(epsilon))
+        margins = self.reformulation.margins(self.with_power_flow(epsilon))
         return np.where(self.limits.random & (epsilon < 0.5) & (margins > ACCURACY), margins, 0.0)

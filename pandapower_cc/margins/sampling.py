@@ -30,19 +30,19 @@ def simulate(response: Response, rows: Ints, draws: int | Floats, seed: int = 0)
 def ac_deviations(response: Response, rows: Ints, errors: Floats) -> tuple[Floats, Mask]:
     """`Response.deviations` in AC power flows, shape (rows, draws), and which draws converged."""
     _, beyond, converged = zip(*simulate(response, rows, errors), strict=True)
-    return np.hstack(beyond) + response.room[rows, None], np.concatenate(converged)
+    return np.hstack(beyond) + response.headroom[rows, None], np.concatenate(converged)
 
 
 class Tally:
-    """Counts of violations by table cell, so both ends of a branch are one limit.
+    """Counts of violations by `limit_id`, so both ends of a branch are one limit.
 
     Excesses are in the limit's own unit. A draw with no power flow counts only in `diverged`.
     """
 
     def __init__(self, response: Response, rows: Ints) -> None:
-        """`rows` are sorted by cell."""
+        """`rows` are sorted by `limit_id`."""
         self.limits, self.rows = response.limits, rows
-        self._starts = np.unique(self.limits.cell[rows], return_index=True)[1]
+        self._starts = np.unique(self.limits.limit_id[rows], return_index=True)[1]
         self.first_rows = rows[self._starts]
         self._unit = np.abs(self.limits.scale[rows, None])
         self._noise = (response.noise[rows, None] * self._unit)[self._starts]

@@ -16,7 +16,7 @@ from pandapower_cc.margins.gradients import MarginGradients
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step
-from pandapower_cc.method.opf_step.postprocessing import tidied
+from pandapower_cc.method.opf_step.postprocessing import postprocessed
 from pandapower_cc.method.opf_step.shortfall import penalties
 from pandapower_cc.model.arrays import Floats, Ints, max_by, sum_by
 from pandapower_cc.model.limits import KINDS, Bounds
@@ -72,10 +72,12 @@ def _checked(
     for _ in range(_MOST_CHECKS):
         found = _improved(replace(last, risk=_shifted(last.risk)), factor, solver)
         risk = check(found.risk.corrected(last.risk.problem.correction))
-        margins = np.minimum(risk.margins * factor, risk.limits.cell_room(risk.quantities).clip(0))
+        margins = np.minimum(
+            risk.margins * factor, risk.limits.limit_headroom(risk.quantities).clip(0)
+        )
         last = replace(found, risk=risk, margins=margins)
-        held, tolerance = found.risk.row_margins, risk.allowance(_SETTLED)
-        binding = risk.room < np.maximum(held, risk.row_margins) * factor + tolerance
+        held, tolerance = found.risk.row_margins, risk.tolerance(_SETTLED)
+        binding = risk.headroom < np.maximum(held, risk.row_margins) * factor + tolerance
         if (np.abs(risk.row_margins - held) <= tolerance)[binding].all():
             break
     cheaper = last.steps[-1].cost <= start.steps[-1].cost + 1e-6 * abs(start.steps[-1].cost)
@@ -89,7 +91,7 @@ def _shifted(risk: Risk) -> Risk:
     correction, epsilon = risk.problem.correction, risk.with_power_flow(risk.epsilon)
     if correction is None:
         return risk
-    shift = risk.tails.margins(epsilon) - risk.linear_tails.margins(risk.epsilon)
+    shift = risk.reformulation.margins(epsilon) - risk.linear_reformulation.margins(risk.epsilon)
     return risk.corrected(replace(correction, shift=shift, sample=None, diverged=0.0))
 
 
@@ -104,13 +106,15 @@ def _improved(start: Outcome, factor: Floats, solver: IpoptSolver) -> Outcome:
     near = np.zeros(len(factor), bool)
     while True:
         needed = risk.row_margins * scale
-        near |= (needed > 0) & (risk.room < _NEAR * needed + risk.allowance(0.01))
+        near |= (needed > 0) & (risk.headroom < _NEAR * needed + risk.tolerance(0.01))
         solution, residual = _solve(start.risk, np.flatnonzero(near), scale, bounds, solver)
         spent += solution.iterations or 0
-        risk = Risk(risk.problem, tidied(opf, solution).point)
-        if not (~near & (risk.room < risk.row_margins * scale - risk.allowance(0.0))).any():
+        risk = Risk(risk.problem, postprocessed(opf, solution).point)
+        if not (~near & (risk.headroom < risk.row_margins * scale - risk.tolerance(0.0))).any():
             break
-    margins = np.minimum(risk.margins * factor, opf.limits.cell_room(risk.quantities).clip(0.0))
+    margins = np.minimum(
+        risk.margins * factor, opf.limits.limit_headroom(risk.quantities).clip(0.0)
+    )
     cost = opf.costs.total(risk.point.powers)
     step = Step(cost, np.zeros(len(KINDS)), spent, perf_counter() - started, "direct")
     steps = [*start.steps, step]
@@ -185,7 +189,7 @@ class DirectProgram:
     def constraints(self, x: Floats) -> Floats:
         risk = self._risk(x)
         try:
-            beyond = self._factor * risk.row_margins[self._rows] - risk.room[self._rows]
+            beyond = self._factor * risk.row_margins[self._rows] - risk.headroom[self._rows]
         except SingularJacobian:
             beyond = np.full(len(self._rows), np.nan)
         beyond[: len(self._penalty)] -= x[self._slacks]

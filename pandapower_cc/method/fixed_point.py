@@ -10,8 +10,8 @@ from pandapower_cc.margins.crossing import uncrossed
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.opf_step.tightened_opf import Tightener
-from pandapower_cc.method.warm_start import Precedent
+from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
+from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats, Mask, max_by
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.problem import Problem
@@ -42,7 +42,7 @@ class Outcome:
     margins: Floats
     """λ at the final point, as far as that point keeps it."""
     steps: list[Step]
-    precedent: Precedent
+    warm_start: WarmStart
     """What Algorithm 1 found before anything was built on it, for the next similar problem."""
     kkt_residual: float = np.nan
     sigma_scale: float = 1.0
@@ -51,7 +51,7 @@ class Outcome:
 
 def iterate(
     problem: Problem,
-    opf_solver: Tightener,
+    opf_solver: TightenedOpf,
     settings: Settings,
     report: Callable[[Step], None],
     check: Callable[[Risk], Risk],
@@ -71,14 +71,14 @@ def iterate(
         first, change = first or (risk.point, target), np.abs(target - margins)
         steps.append(_step(risk, change, solution, perf_counter() - started, update.stage))
         report(steps[-1])
-        moving, unit = moving_rows(risk, margins, target, settings), risk.allowance(1.0)
+        moving, unit = moving_rows(risk, margins, target, settings), risk.tolerance(1.0)
         if not moving.any():
-            kept = np.minimum(target, limits.cell_room(risk.quantities).clip(0.0))
-            found = Precedent(opf, first[0], risk.point, target - first[1])
-            return Outcome(risk, kept, steps, last.precedent if last else found)
+            kept = np.minimum(target, limits.limit_headroom(risk.quantities).clip(0.0))
+            found = WarmStart(opf, first[0], risk.point, target - first[1])
+            return Outcome(risk, kept, steps, last.warm_start if last else found)
         margins = update.step(margins, target, moving, unit)
-        if opf_solver.precedent and len(steps) == 1:
-            margins = opf_solver.precedent.margins(margins)
+        if opf_solver.warm_start and len(steps) == 1:
+            margins = opf_solver.warm_start.margins(margins)
         margins = uncrossed(opf, margins)
     rows = np.flatnonzero(moving)
     raise NoDispatch(
@@ -119,10 +119,10 @@ def moving_rows(risk: Risk, margins: Floats, wanted: Floats, settings: Settings)
     """The rows that fail the stop rule, line 5 of Algorithm 1.
 
     A given tolerance applies to every margin of its kind, as in the paper. Without one, a row
-    counts only if its room lies between the old margin and the new. Any other row is slack
+    counts only if its headroom lies between the old margin and the new. Any other row is slack
     under both or given up under both, so a further solve would return the same point.
     """
-    change, still = np.abs(wanted - margins), risk.allowance(_STILL_WITHIN)
+    change, still = np.abs(wanted - margins), risk.tolerance(_STILL_WITHIN)
     tolerance = np.array(settings.tolerance_by_kind)[risk.limits.kind] / np.abs(risk.limits.scale)
-    between = np.abs(risk.room - (wanted + margins) / 2) <= change / 2 + still
+    between = np.abs(risk.headroom - (wanted + margins) / 2) <= change / 2 + still
     return np.where(np.isnan(tolerance), between & (change > still), change > tolerance)

@@ -49,7 +49,7 @@ def _solved_again(outcome: Outcome, solver: IpoptSolver) -> Prices | None:
 def _with_moving_margins(outcome: Outcome, optimum: Optimum, prices: Prices) -> Prices:
     """More demand moves the point, the point moves the margins, and those move the point again."""
     risk = outcome.risk
-    binding = np.abs(risk.room - risk.row_margins) < risk.allowance(0.01)
+    binding = np.abs(risk.headroom - risk.row_margins) < risk.tolerance(0.01)
     of_cost = _by_margin(risk, prices)
     worth = np.abs(of_cost) * risk.row_margins * binding
     rows = np.argsort(-worth)[:_MOST_ROWS]

@@ -9,10 +9,10 @@ from pandapower_cc.method.analysis.bound import a_priori_bound
 from pandapower_cc.method.direct import solve_directly
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import Outcome, Step, iterate
-from pandapower_cc.method.opf_step.tightened_opf import Tightener
+from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.method.policies.participation import optimise_factors
 from pandapower_cc.method.prices import priced
-from pandapower_cc.method.warm_start import Precedent
+from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.solvers.interface import SolveFailed, Solver
@@ -25,14 +25,14 @@ def search(
     solver: Solver,
     in_process: IpoptSolver,
     report: Callable[[Step], None],
-    precedent: Precedent | None = None,
+    warm_start: WarmStart | None = None,
 ) -> Outcome:
     """The outcome's steps are those that led to its dispatch. Raises `NoDispatch`."""
     check = NonlinearCheck(problem, settings.nonlinear_samples, settings.seed)
 
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
-        tightener = Tightener(problem.opf, solver, in_process, None if last else precedent)
-        return iterate(changed, tightener, settings, report, check, last)
+        tightened = TightenedOpf(problem.opf, solver, in_process, None if last else warm_start)
+        return iterate(changed, tightened, settings, report, check, last)
 
     if settings.rescale_threshold is None:
         outcome = solve(problem, None)

@@ -9,7 +9,7 @@ from pandapower_cc.model.problem import Opf, Point, Prices
 
 
 @dataclass(frozen=True, eq=False)
-class Precedent:
+class WarmStart:
     opf: Opf
     deterministic: Point
     final: Point

@@ -101,8 +101,8 @@ class Limits:
     """The position in `KINDS`."""
     scale: Floats
     """The user's unit (MW, degree, percent) per p.u.; negative for consumed power."""
-    cell: Ints
-    """Rows that stem from one table cell share this number: the ends of a branch do."""
+    limit_id: Ints
+    """Rows that stem from one limit of the user's share this number: the ends of a branch do."""
     epsilon: Floats
     random: Mask
     """Whether forecast errors can move the quantity. Only these rows are ever tightened."""
@@ -111,14 +111,14 @@ class Limits:
         return len(self.quantity)
 
     @cached_property
-    def n_cell(self) -> int:
-        return int(self.cell.max(initial=-1)) + 1
+    def n_limit(self) -> int:
+        return int(self.limit_id.max(initial=-1)) + 1
 
     @cached_property
     def is_flow(self) -> Mask:
         return self.kind == KINDS.index("loading")
 
-    def room(self, quantities: Floats) -> Floats:
+    def headroom(self, quantities: Floats) -> Floats:
         """The distance of each row's quantity from its bound; negative beyond it."""
         return self.side * (self.bound - quantities[self.quantity])
 
@@ -126,15 +126,15 @@ class Limits:
         """The paper's factor on each row's margin: γ_g for a flow, and else 1."""
         return np.where(self.is_flow, gamma_g, 1.0)
 
-    def cell_room(self, quantities: Floats) -> Floats:
-        """Like `room`, but both ends of a branch have the room of the more loaded one."""
-        room = self.room(quantities)
-        return np.where(self.is_flow, -self.max_in_cell(-room), room)
+    def limit_headroom(self, quantities: Floats) -> Floats:
+        """Like `headroom`, but both ends of a branch have the headroom of the more loaded one."""
+        headroom = self.headroom(quantities)
+        return np.where(self.is_flow, -self.max_per_limit(-headroom), headroom)
 
-    def max_in_cell(self, distances: Floats) -> Floats:
-        """For each row, the largest of its cell's `distances`, compared in the user's unit."""
+    def max_per_limit(self, distances: Floats) -> Floats:
+        """For each row, the largest of its limit's `distances`, compared in the user's unit."""
         unit = np.abs(self.scale)
-        return max_by(self.cell, distances * unit, self.n_cell)[self.cell] / unit
+        return max_by(self.limit_id, distances * unit, self.n_limit)[self.limit_id] / unit
 
     def bounds(self, size: int, margins: Floats | float = 0.0) -> Bounds:
         """The tightest limits on each of `size` quantities, moved inwards by `margins` (12)."""

@@ -38,8 +38,8 @@ class Case:
     uncertainty: Uncertainty
     network: Network
     blocks: Blocks
-    cells: pd.DataFrame
-    """For each cell of the limits: `et`, `element`, `limit` and its `row` in the table."""
+    limit_labels: pd.DataFrame
+    """For each `limit_id`: `et`, `element`, `limit` and its `row` in the table."""
     problem: Problem
 
     @property
@@ -59,7 +59,7 @@ def read_case(net: pandapowerNet, keywords: Mapping[str, Any]) -> Case:
     network = _convert(net, tables, faults)
     settings = replace(settings, std_percent=std_percent_used(tables, settings))
     case = _build(network, settings, faults)
-    faults.extend(conflict_faults(network, case.problem.opf.limits, case.cells))
+    faults.extend(conflict_faults(network, case.problem.opf.limits, case.limit_labels))
     faults.extend(rating_faults(network))
     faults.extend(_balancing_faults(case))
     if faults:
@@ -85,7 +85,7 @@ def _cell(fault: Fault) -> tuple[Any, ...]:
 def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
     blocks, limit_current = find_units(network), settings.opf_flow_lim == "I"
     units = read_units(network, blocks, settings.participation)
-    limits, cells = read_limits(network, blocks, units, settings.epsilon_by_kind, limit_current)
+    limits, labels = read_limits(network, blocks, units, settings.epsilon_by_kind, limit_current)
     costs = read_costs(network, blocks, len(units), faults)
     uncertainty = read_uncertainty(network.tables, settings, faults)
     sources = resolve(network.tables, uncertainty.labels, "uncertainty", faults)
@@ -96,7 +96,7 @@ def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
     network.grid = lengthened(opf)
     opf = replace(opf, grid=network.grid)
     problem = with_distribution(Problem(opf, errors), uncertainty, settings, faults)
-    return Case(settings, uncertainty, network, blocks, cells, problem)
+    return Case(settings, uncertainty, network, blocks, labels, problem)
 
 
 def _balancing_faults(case: Case) -> Iterator[Fault]:

@@ -37,7 +37,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class _Cells:
+class _LimitColumn:
     """Cells of one column, each limiting `scale * quantity` from above (+1) or below (-1)."""
 
     table: Table
@@ -50,7 +50,7 @@ class _Cells:
     values: Floats
     tighten: bool = True
 
-    def where(self, keep: Mask) -> "_Cells":
+    def where(self, keep: Mask) -> "_LimitColumn":
         parts = {
             name: getattr(self, name)[keep] for name in ("rows", "quantity", "scale", "values")
         }
@@ -60,7 +60,7 @@ class _Cells:
 def read_limits(
     network: Network, blocks: Blocks, units: Units, epsilon: list[float], limit_current: bool
 ) -> tuple[Limits, pd.DataFrame]:
-    """The limits, and for each of their cells its `et`, `element`, `limit` and table `row`."""
+    """The limits, and for each `limit_id` its `et`, `element`, `limit` and table `row`."""
     layout = Layout(network.grid.n_bus, len(units), network.grid.n_branch)
     random = _random_quantities(network, units, layout)
     pins = list(_voltage_pins(network, blocks, layout))
@@ -72,16 +72,16 @@ def read_limits(
     return _assemble([cells for cells in columns if len(cells.rows)], random, epsilon)
 
 
-def conflict_faults(network: Network, limits: Limits, cells: pd.DataFrame) -> Iterator[Fault]:
+def conflict_faults(network: Network, limits: Limits, labels: pd.DataFrame) -> Iterator[Fault]:
     """Limits of different rows that leave no value, as those of fused buses can."""
     bounds = limits.bounds(int(limits.quantity.max()) + 1)
-    passed = -limits.room(np.where(np.isfinite(bounds.upper), bounds.upper, bounds.lower))
+    passed = -limits.headroom(np.where(np.isfinite(bounds.upper), bounds.upper, bounds.lower))
     for lower in np.flatnonzero((limits.side < 0) & (passed > 1e-12)):
         rivals = np.flatnonzero((limits.quantity == limits.quantity[lower]) & (limits.side > 0))
         upper = rivals[limits.bound[rivals].argmin()]
         if limits.scale[lower] < 0:  # in consumed power, the two swap roles
             lower, upper = upper, lower
-        first, second = (cells.iloc[limits.cell[row]] for row in (lower, upper))
+        first, second = (labels.iloc[limits.limit_id[row]] for row in (lower, upper))
         table = network.tables[first.et]
         # A row's own minimum above its own maximum has been reported with the table.
         own_maximum = table.columns.get("max" + first.limit[3:], np.full(len(table), np.nan))
@@ -91,30 +91,36 @@ def conflict_faults(network: Network, limits: Limits, cells: pd.DataFrame) -> It
             yield from table.faults(np.array([first.row]), first.limit, problem)
 
 
-def _cells(table: Table, column: str, kind: str, rows: Ints, quantity: Ints, scale: Any) -> _Cells:
+def _cells(
+    table: Table, column: str, kind: str, rows: Ints, quantity: Ints, scale: Any
+) -> _LimitColumn:
     """The cells of a `min_` or `max_` column that hold a limit."""
     side, values = (1 if column.startswith("max") else -1), table[column][rows]
-    cells = _Cells(table, column, kind, side, rows, quantity, np.full(len(rows), scale), values)
+    cells = _LimitColumn(
+        table, column, kind, side, rows, quantity, np.full(len(rows), scale), values
+    )
     return cells.where(side * values < UNLIMITED)
 
 
 def _band(
     table: Table, stem: str, kind: str, rows: Ints, quantity: Ints, scale: float
-) -> Iterator[_Cells]:
+) -> Iterator[_LimitColumn]:
     for column in (f"min_{stem}", f"max_{stem}"):
         yield _cells(table, column, kind, rows, quantity, scale)
 
 
 def _pin(
     block: Block, column: str, kind: str, quantity: Ints, scale: float, values: Floats, where: Any
-) -> Iterator[_Cells]:
+) -> Iterator[_LimitColumn]:
     scales, keep = np.full(len(values), scale), np.full(len(values), where)
     for side in (-1, 1):
-        cells = _Cells(block.table, column, kind, side, block.rows, quantity, scales, values, False)
+        cells = _LimitColumn(
+            block.table, column, kind, side, block.rows, quantity, scales, values, False
+        )
         yield cells.where(keep)
 
 
-def _voltage_pins(network: Network, blocks: Blocks, layout: Layout) -> Iterator[_Cells]:
+def _voltage_pins(network: Network, blocks: Blocks, layout: Layout) -> Iterator[_LimitColumn]:
     for key in (*BALANCING, "dcline.from", "dcline.to", "xward"):
         block = blocks[key]
         held = True if key == "xward" else block["controllable"] == 0
@@ -127,7 +133,7 @@ def _voltage_pins(network: Network, blocks: Blocks, layout: Layout) -> Iterator[
         yield from _pin(block, column, "va", block.bus, DEGREE, angle, held)
 
 
-def _voltage_bands(network: Network, blocks: Blocks, layout: Layout) -> Iterator[_Cells]:
+def _voltage_bands(network: Network, blocks: Blocks, layout: Layout) -> Iterator[_LimitColumn]:
     table, gen = network.tables["bus"], blocks["gen"]
     bus = np.where(table.in_service, network.bus(table.index), -1)
     rows = np.flatnonzero(bus >= 0)
@@ -138,7 +144,7 @@ def _voltage_bands(network: Network, blocks: Blocks, layout: Layout) -> Iterator
         yield from (lower.where(lower.values > 0), upper.where(upper.values != 2))
 
 
-def _without(band: _Cells, held: Ints, pins: list[_Cells]) -> _Cells:
+def _without(band: _LimitColumn, held: Ints, pins: list[_LimitColumn]) -> _LimitColumn:
     replaced = np.isin(band.quantity, held)
     if replaced.any():
         value = {q: v for pin in pins for q, v in zip(pin.quantity, pin.values, strict=True)}
@@ -151,7 +157,7 @@ def _without(band: _Cells, held: Ints, pins: list[_Cells]) -> _Cells:
     return band.where(~replaced)
 
 
-def _power_limits(blocks: Blocks, layout: Layout, base: float) -> Iterator[_Cells]:
+def _power_limits(blocks: Blocks, layout: Layout, base: float) -> Iterator[_LimitColumn]:
     for key in (*BALANCING, *NETTED, "dcline.from", "dcline.to"):
         block = blocks[key]
         p, q, scale = layout.p.start + block.units, layout.q.start + block.units, block.sign * base
@@ -169,7 +175,7 @@ def _power_limits(blocks: Blocks, layout: Layout, base: float) -> Iterator[_Cell
     yield from _pin(xward, "vm_pu", "p", layout.p.start + xward.units, base, nothing, True)
 
 
-def _implied_by_p(block: Block, cells: _Cells) -> Mask:
+def _implied_by_p(block: Block, cells: _LimitColumn) -> Mask:
     """The Q limits that a constant power factor keeps anyway. They would bind along with P's."""
     if block.key not in NETTED:
         return np.zeros(len(cells.rows), bool)
@@ -179,14 +185,14 @@ def _implied_by_p(block: Block, cells: _Cells) -> Mask:
     return furthest <= cells.side * cells.values + _ROUNDING
 
 
-def _transfer_limits(block: Block, p: Ints, base: float) -> Iterator[_Cells]:
+def _transfer_limits(block: Block, p: Ints, base: float) -> Iterator[_LimitColumn]:
     """Each limit of a dcline holds at the end that takes the power in when it is reached."""
     table, rows = block.table, block.rows
     signed, fixed = has_signed_limits(table)[rows], ~block["controllable"]
     by_amount = sends(block) & ~signed & ~fixed
     least, scale = np.fmax(block["min_p_mw"], 0.0), np.full(len(rows), -base)
     yield _cells(table, "max_p_mw", "p", rows[by_amount], p[by_amount], -base)
-    yield _Cells(table, "min_p_mw", "p", -1, rows, p, scale, least).where(by_amount)
+    yield _LimitColumn(table, "min_p_mw", "p", -1, rows, p, scale, least).where(by_amount)
     yield from _pin(block, "p_mw", "p", p, -base, np.abs(block["p_mw"]), sends(block) & fixed)
     # What the to end takes in is a negative p_mw.
     signed_base, at = (base if block.side == "to" else -base), signed & sends(block)
@@ -195,14 +201,16 @@ def _transfer_limits(block: Block, p: Ints, base: float) -> Iterator[_Cells]:
         yield _cells(table, "min_p_mw", "p", rows[signed], p[signed], signed_base)
 
 
-def _branch_limits(network: Network, layout: Layout, limit_current: bool) -> Iterator[_Cells]:
+def _branch_limits(network: Network, layout: Layout, limit_current: bool) -> Iterator[_LimitColumn]:
     for rated in ratings(network, limit_current):
         table, scale = rated.table, 100 / rated.rating
         percent = table["max_loading_percent"][rated.rows]
         if table.name == "switch":
             percent = np.where(np.isnan(percent), 100.0, percent)
         flow = layout.flow.start + rated.end
-        cells = _Cells(table, "max_loading_percent", "loading", 1, rated.rows, flow, scale, percent)
+        cells = _LimitColumn(
+            table, "max_loading_percent", "loading", 1, rated.rows, flow, scale, percent
+        )
         yield cells.where(
             np.isfinite(percent) & (percent > 0) & ~has_placeholder(table)[rated.rows]
         )
@@ -222,7 +230,7 @@ def _random_quantities(network: Network, units: Units, layout: Layout) -> Mask:
 
 
 def _assemble(
-    columns: list[_Cells], random: Mask, epsilon: list[float]
+    columns: list[_LimitColumn], random: Mask, epsilon: list[float]
 ) -> tuple[Limits, pd.DataFrame]:
     def repeated(values: list[Any]) -> Any:
         return np.repeat(values, [len(cells.rows) for cells in columns])
@@ -234,14 +242,14 @@ def _assemble(
     kind = repeated([KINDS.index(cells.kind) for cells in columns])
     own = np.concatenate([_own_epsilon(cells) for cells in columns])
     column = repeated(list(range(len(columns))))
-    _, first, cell = np.unique(column * (rows.max() + 1) + rows, True, True)
+    _, first, limit_id = np.unique(column * (rows.max() + 1) + rows, True, True)
     limits = Limits(
         quantity=quantity,
         side=repeated([cells.side for cells in columns]) * np.sign(scale).astype(int),
         bound=joined("values") / scale,
         kind=kind,
         scale=scale,
-        cell=cell,
+        limit_id=limit_id,
         epsilon=np.where(np.isnan(own), np.array(epsilon)[kind], own),
         random=random[quantity] & repeated([cells.tighten for cells in columns]),
     )
@@ -254,7 +262,7 @@ def _assemble(
     return limits, pd.DataFrame(labels)
 
 
-def _own_epsilon(cells: _Cells) -> Floats:
+def _own_epsilon(cells: _LimitColumn) -> Floats:
     if "epsilon" not in cells.table.columns:
         return np.full(len(cells.rows), np.nan)
     return cells.table["epsilon"][cells.rows]

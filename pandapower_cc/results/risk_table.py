@@ -18,11 +18,11 @@ def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     unit = np.abs(limits.scale)
     probability = risk.probability
     # Far from its bound a probability underflows, so the distance breaks ties.
-    distance = risk.room / np.maximum(risk.std, 1e-12)
+    distance = risk.headroom / np.maximum(risk.std, 1e-12)
     rows = worst_rows(limits, np.lexsort((distance, -probability)), limits.random)
     value = risk.quantities[limits.quantity]
-    value = np.where(limits.is_flow, limits.max_in_cell(value), value)
-    met = max_by(limits.cell, (~risk.met).astype(float), limits.n_cell)[limits.cell] == 0
+    value = np.where(limits.is_flow, limits.max_per_limit(value), value)
+    met = max_by(limits.limit_id, (~risk.met).astype(float), limits.n_limit)[limits.limit_id] == 0
     columns = {
         "value": value * limits.scale,
         "std": risk.std * unit,
@@ -52,16 +52,18 @@ def blame_table(case: Case, rows: Ints, amounts: Mapping[str, Floats]) -> pd.Dat
 
 
 def worst_rows(limits: Limits, order: Ints, keep: Mask) -> Ints:
-    """The first row of each cell in `order`."""
+    """The first row of each limit in `order`."""
     order = order[keep[order]]
-    return order[np.sort(np.unique(limits.cell[order], return_index=True)[1])]
+    return order[np.sort(np.unique(limits.limit_id[order], return_index=True)[1])]
 
 
 def limit_table(case: Case, rows: Ints, columns: Mapping[str, Any]) -> pd.DataFrame:
     """The labels and bounds of `rows`, beside their entries of `columns`."""
     limits = case.problem.opf.limits
-    cell = limits.cell[rows]
-    labels = {name: case.cells[name].to_numpy()[cell] for name in ("et", "element", "limit")}
+    limit_id = limits.limit_id[rows]
+    labels = {
+        name: case.limit_labels[name].to_numpy()[limit_id] for name in ("et", "element", "limit")
+    }
     values = {name: column[rows] for name, column in columns.items()}
     return pd.DataFrame({**labels, "bound": (limits.bound * limits.scale)[rows], **values})
 

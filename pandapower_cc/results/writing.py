@@ -110,15 +110,15 @@ def _deviations(case: Case, outcome: Outcome) -> dict[str, dict[str, Floats]]:
 
 def _tightened_limits(case: Case, outcome: Outcome) -> Iterator[tuple[tuple[str, str], Floats]]:
     """Each limit column of the input, with the margins taken off."""
-    limits, cells = outcome.risk.limits, case.cells
-    inwards = np.zeros(limits.n_cell)
-    inwards[limits.cell] = -limits.side * outcome.margins * limits.scale
-    by_column = cells.groupby(["et", "limit"], sort=False).indices
+    limits, labels = outcome.risk.limits, case.limit_labels
+    inwards = np.zeros(limits.n_limit)
+    inwards[limits.limit_id] = -limits.side * outcome.margins * limits.scale
+    by_column = labels.groupby(["et", "limit"], sort=False).indices
     for name in ELEMENT_TABLES:
         table = case.network.tables[name]
         for column in filter(_is_limit, table.columns):
             values, mine = table[column].copy(), by_column.get((name, column), np.zeros(0, int))
-            rows = cells["row"].to_numpy()[mine]
+            rows = labels["row"].to_numpy()[mine]
             if name == "switch":
                 values[rows] = np.nan_to_num(values[rows], nan=100.0)
             values[rows] += inwards[mine]

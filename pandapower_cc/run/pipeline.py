@@ -21,7 +21,7 @@ from pandapower_cc.results.guarantee_doubts import guarantee_doubts
 from pandapower_cc.results.messages import failure_error, shortfall_message
 from pandapower_cc.results.writing import clear_results, results, write_results
 from pandapower_cc.run.progress import progress_bar
-from pandapower_cc.run.warm_starts import Memory, memory_of
+from pandapower_cc.run.warm_starts import WarmStartCache, cache_of
 from pandapower_cc.solvers.backends import choose_solver
 from pandapower_cc.solvers.interface import SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver
@@ -32,7 +32,7 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
     case = read_case(net, keywords)
     new: dict[str, Any] = {}
     try:
-        outcome, backend = solve_case(case, memory_of(net) if case.settings.warm_start else None)
+        outcome, backend = solve_case(case, cache_of(net) if case.settings.warm_start else None)
         new = results(case, outcome, backend)
         shortfall = _shortfall(case, outcome, new["res_cc_risk"])
     except CCOPFNotConverged:
@@ -47,27 +47,27 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
         warnings.warn(shortfall, ShortfallWarning, stacklevel=3)
 
 
-def solve_case(case: Case, memory: Memory | None = None) -> tuple[Outcome, str]:
+def solve_case(case: Case, cache: WarmStartCache | None = None) -> tuple[Outcome, str]:
     """The outcome, and the backend that found it. Raises `CCOPFNotConverged`."""
     settings, opf = case.settings, case.problem.opf
-    memory = memory or Memory()
-    if memory.precedent and memory.precedent.fits(opf):
-        opf.grid.symbolic.update(memory.precedent.opf.grid.symbolic)
+    cache = cache or WarmStartCache()
+    if cache.warm_start and cache.warm_start.fits(opf):
+        opf.grid.symbolic.update(cache.warm_start.opf.grid.symbolic)
     else:
-        memory.precedent = memory.solver = None
+        cache.warm_start = cache.solver = None
     with progress_bar("runcc_opf", settings.progress, unit=" IPOPT steps") as bar:
 
         def report(step: Step) -> None:
             bar.set_postfix(cost=f"{step.cost:.8g}", refresh=False)
 
         options = replace(solver_options(settings), heartbeat=bar.update)
-        in_process = memory.solver = IpoptSolver(opf, options, memory.solver)
+        in_process = cache.solver = IpoptSolver(opf, options, cache.solver)
         solver = choose_solver(settings, opf, in_process)
         try:
-            outcome = search(case.problem, settings, solver, in_process, report, memory.precedent)
+            outcome = search(case.problem, settings, solver, in_process, report, cache.warm_start)
         except NoDispatch as failure:
             raise failure_error(case, failure) from None
-    memory.precedent = outcome.precedent
+    cache.warm_start = outcome.warm_start
     return outcome, solver.name
 
 

@@ -5,24 +5,24 @@ from dataclasses import dataclass
 
 from pandapower import pandapowerNet
 
-from pandapower_cc.method.warm_start import Precedent
+from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 
 @dataclass
-class Memory:
+class WarmStartCache:
     """Arrays only: a reference to the net would keep it alive."""
 
-    precedent: Precedent | None = None
+    warm_start: WarmStart | None = None
     solver: IpoptSolver | None = None
 
 
 # Kept beside the net, not in it, because a solver can be neither copied nor saved.
-_memories: dict[int, Memory] = {}
+_caches: dict[int, WarmStartCache] = {}
 
 
-def memory_of(net: pandapowerNet) -> Memory:
-    if id(net) not in _memories:
-        _memories[id(net)] = Memory()
-        weakref.finalize(net, _memories.pop, id(net))
-    return _memories[id(net)]
+def cache_of(net: pandapowerNet) -> WarmStartCache:
+    if id(net) not in _caches:
+        _caches[id(net)] = WarmStartCache()
+        weakref.finalize(net, _caches.pop, id(net))
+    return _caches[id(net)]

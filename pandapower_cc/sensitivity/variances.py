@@ -20,7 +20,7 @@ _MOST_PLAIN_SOLVES = 150
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Moments:
     """The first two moments of every quantity's deviation.
 
     A flow is complex, so it also deviates at right angles to its direction.
@@ -37,14 +37,14 @@ class Spread:
         return np.sqrt(self.variance)
 
 
-def spread(linear: Linearisation, errors: ForecastErrors) -> Spread:
+def spread(linear: Linearisation, errors: ForecastErrors) -> Moments:
     size, at_voltage = linear.opf.layout.size, sparse.diags_array(linear.demand_factor)
     injection = at_voltage @ errors.injection
     moments = _own_moments(linear, sparse.csc_array(at_voltage @ errors.own_columns))
     for first in range(0, errors.factors.shape[1], _COLUMNS_AT_ONCE):
         moments += _moments(linear, injection @ errors.factors[:, first : first + _COLUMNS_AT_ONCE])
     mean = linear.outputs @ linear.solve(injection @ errors.mean)
-    return Spread(mean[:size], mean[size:], *np.split(moments, [size, len(mean)]))
+    return Moments(mean[:size], mean[size:], *np.split(moments, [size, len(mean)]))
 
 
 def moments_by_columns(linear: Linearisation, columns: sparse.csc_array) -> Floats:

@@ -18,7 +18,7 @@ _SHIFT = 1e-11
 _SINGULAR = 1e-7
 _AT_BOUND = 1e-5
 _WEAK = 3e-4
-"""An interior-point solver leaves both room and multiplier near this where both should be 0."""
+"""An interior-point solver leaves both headroom and multiplier near this where both should be 0."""
 
 
 class Kkt:
@@ -84,11 +84,11 @@ class Kkt:
 def _active_set(program: OpfProgram, bounds: Bounds, found: Iterate) -> tuple[Mask, bool]:
     """The active constraints, and assumption A.3: each is clearly active or clearly slack."""
     limits = program.constraint_bounds(bounds).then(program.variable_bounds(bounds))
-    room = np.abs(limits.excess(np.r_[program.constraints(found.x), found.x]))
+    headroom = np.abs(limits.excess(np.r_[program.constraints(found.x), found.x]))
     price, equality = np.abs(np.r_[found.of_constraints, found.of_variables]), limits.width == 0
-    at_bound = room < _AT_BOUND * np.maximum(1, _WEAK / (price + 1e-300))
-    weak = ~equality & (np.maximum(price, room) < _WEAK)
-    return equality | (at_bound & (price > room)), not weak.any()
+    at_bound = headroom < _AT_BOUND * np.maximum(1, _WEAK / (price + 1e-300))
+    weak = ~equality & (np.maximum(price, headroom) < _WEAK)
+    return equality | (at_bound & (price > headroom)), not weak.any()
 
 
 def _unit_gradients(program: OpfProgram, found: Iterate) -> tuple[sparse.csr_array, Floats]:

@@ -12,7 +12,7 @@ from pandapower_cc.method.analysis.bound import Bound, a_priori_bound
 from pandapower_cc.method.analysis.contraction import Contraction
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.fixed_point import moving_rows, wanted_margins
-from pandapower_cc.method.opf_step.tightened_opf import Tightener
+from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import read_case
 from pandapower_cc.results.messages import failure_error
@@ -73,11 +73,11 @@ def convergence_bound(
         raise InputError("nonlinear_samples: convergence_bound analyses the linear method alone")
     problem, chosen = case.problem, case.settings
     solver = IpoptSolver(problem.opf, solver_options(chosen))
-    tightener = Tightener(problem.opf, solver, solver)
+    tightened = TightenedOpf(problem.opf, solver, solver)
     try:
-        first = Risk(problem, tightener.solve(np.zeros(len(problem.opf.limits)), None).point)
+        first = Risk(problem, tightened.solve(np.zeros(len(problem.opf.limits)), None).point)
         margins = wanted_margins(first, chosen)
-        second = Risk(problem, tightener.solve(margins, first).point, margins)
+        second = Risk(problem, tightened.solve(margins, first).point, margins)
     except NoDispatch as failure:
         raise failure_error(case, failure) from None
     contraction = Contraction(second, chosen.gamma_g)

@@ -18,22 +18,22 @@ _SAME_WITHIN = 1e-3
 
 
 def predicted_risk(net: pandapowerNet, case: Case, risk: Risk, recompute: bool) -> Floats:
-    """Per table cell that holds a limit, the chance that it breaks.
+    """For each `limit_id`, the chance that it breaks.
 
     Under the run's own assumptions that is `res_cc_risk.probability`, unless `recompute` is set.
     """
     if not recompute and run_stands(net, case.network):
-        stored = case.cells[_KEYS].join(stored_risk(net).set_index(_KEYS), on=_KEYS)
+        stored = case.limit_labels[_KEYS].join(stored_risk(net).set_index(_KEYS), on=_KEYS)
         if _same_errors(net, case) and _same_response(stored["std"].to_numpy(), risk):
             # The table has no row for a limit that errors do not move.
             unmoved = stored["probability"].isna()
-            return np.where(unmoved, _by_cell(risk), stored["probability"])
+            return np.where(unmoved, _by_limit(risk), stored["probability"])
     settings = case.settings
-    return _by_cell(NonlinearCheck(risk.problem, settings.nonlinear_samples, settings.seed)(risk))
+    return _by_limit(NonlinearCheck(risk.problem, settings.nonlinear_samples, settings.seed)(risk))
 
 
-def _by_cell(risk: Risk) -> Floats:
-    return max_by(risk.limits.cell, risk.probability, risk.limits.n_cell)
+def _by_limit(risk: Risk) -> Floats:
+    return max_by(risk.limits.limit_id, risk.probability, risk.limits.n_limit)
 
 
 def _same_errors(net: pandapowerNet, case: Case) -> bool:
@@ -50,8 +50,8 @@ def _same_response(stored_std: Floats, risk: Risk) -> bool:
     """Other correlations, balancing factors or flow limits all show in the limits' deviations."""
     limits = risk.limits
     unit = np.abs(limits.scale)
-    stored = stored_std[limits.cell]
+    stored = stored_std[limits.limit_id]
     # A branch has a row for each end, and the table shows one of them.
     gap = np.abs(stored - risk.std * unit) - _SAME_WITHIN * stored - risk.noise * unit
-    nearest = -max_by(limits.cell, -np.nan_to_num(gap, nan=np.inf), limits.n_cell)
-    return bool((nearest[limits.cell] <= 0)[limits.random].all())
+    nearest = -max_by(limits.limit_id, -np.nan_to_num(gap, nan=np.inf), limits.n_limit)
+    return bool((nearest[limits.limit_id] <= 0)[limits.random].all())

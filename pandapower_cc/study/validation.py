@@ -161,13 +161,13 @@ def _tally(case: Case, risk: Risk, replay: Risk, draws: int | Floats) -> Tally:
 
 
 def _validation(case: Case, tally: Tally, predicted: Floats, confidence: float) -> Validation:
-    """`predicted` has an entry for each table cell that holds a limit."""
+    """`predicted` has an entry for each `limit_id`."""
     limits, rows, count = tally.limits, tally.first_rows, tally.draws
     broken = tally.broken + tally.diverged
     table = limit_table(case, rows, {})
     table["rate"] = broken / count
     table["rate_low"], table["rate_high"] = clopper_pearson(broken, count, confidence)
-    table["predicted"] = predicted[limits.cell[rows]]
+    table["predicted"] = predicted[limits.limit_id[rows]]
     table["epsilon"] = limits.epsilon[rows]
     table["mean_violation"] = tally.total_excess / np.maximum(tally.broken, 1)
     table["max_violation"] = np.where(tally.broken > 0, tally.worst_excess, 0.0)
@@ -182,8 +182,10 @@ def _validation(case: Case, tally: Tally, predicted: Floats, confidence: float) 
 
 
 def _watched_rows(case: Case, risk: Risk) -> Ints:
-    """By cell: the limits that errors move, and any other that the dispatch itself breaks."""
+    """By `limit_id`: the limits that errors move, and any other that the dispatch itself breaks."""
     limits = risk.limits
-    is_limit = case.cells["limit"].str.startswith(("min_", "max_")).to_numpy()[limits.cell]
-    rows = np.flatnonzero(limits.random | (is_limit & (risk.room < -1e-5)))
-    return rows[np.argsort(limits.cell[rows], kind="stable")]
+    is_limit = (
+        case.limit_labels["limit"].str.startswith(("min_", "max_")).to_numpy()[limits.limit_id]
+    )
+    rows = np.flatnonzero(limits.random | (is_limit & (risk.headroom < -1e-5)))
+    return rows[np.argsort(limits.limit_id[rows], kind="stable")]

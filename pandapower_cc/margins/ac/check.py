@@ -96,20 +96,20 @@ class NonlinearCheck:
         if not np.array_equal(np.isnan(now[0]), np.isnan(before[0])):
             return False
         change = np.sqrt(np.mean(np.nan_to_num(now - before) ** 2, axis=1))
-        spare = (risk.room - risk.row_margins).clip(0.0)
+        spare = (risk.headroom - risk.row_margins).clip(0.0)
         doubt = _TAIL_EFFECT * change + correction.doubt
-        return bool((doubt <= risk.allowance(_CHANGED) + spare / 2)[risk.tightened].all())
+        return bool((doubt <= risk.tolerance(_CHANGED) + spare / 2)[risk.tightened].all())
 
     def _measure(self, risk: Risk) -> Correction:
         linear = risk.corrected(None)
         pilot = self._pilot(risk, self._pilot_stretch(risk), _PILOT_DRAWS)
-        curved = risk.tightened & (pilot.tail_effect > linear.allowance(_CURVED))
-        spare = risk.room - linear.row_margins - pilot.mean
-        near = risk.tightened & (spare < 4 * pilot.tail_effect + linear.allowance(0.5))
+        curved = risk.tightened & (pilot.tail_effect > linear.tolerance(_CURVED))
+        spare = risk.headroom - linear.row_margins - pilot.mean
+        near = risk.tightened & (spare < 4 * pilot.tail_effect + linear.tolerance(0.5))
         wanted = np.flatnonzero(near & (curved | (self._draws is not None)))
         wanted = wanted[np.argsort((spare / (pilot.tail_effect + linear.noise))[wanted])]
         correction = Correction(
-            shift=pilot.mean * (np.abs(pilot.mean) > linear.allowance(_NEGLIGIBLE)),
+            shift=pilot.mean * (np.abs(pilot.mean) > linear.tolerance(_NEGLIGIBLE)),
             sample=None,
             diverged=0.0,
             draws=_PILOT_DRAWS,
@@ -221,10 +221,10 @@ def _likeness(
         return np.zeros(len(linear))
     fewest = distribution.probability(np.array(_FEWEST_EXCEEDANCES), count, stretch)
     epsilon = np.clip(epsilon, min(float(fewest), 0.25), 0.25)
-    tails = [Quantiles(each, distribution, stretch) for each in (linear, linear + residuals)]
-    first, second = (each.deviations >= each.margins(epsilon)[:, None] for each in tails)
+    both = [Quantiles(each, distribution, stretch) for each in (linear, linear + residuals)]
+    first, second = (each.deviations >= each.margins(epsilon)[:, None] for each in both)
     overlap = (first & second).sum(axis=1) / (first | second).sum(axis=1)
-    lengths = [each.halving(epsilon) for each in tails]
+    lengths = [each.halving(epsilon) for each in both]
     return 2 * overlap / (1 + overlap) * np.minimum(lengths[1] / (lengths[0] + 1e-30), 1.0)
 
 

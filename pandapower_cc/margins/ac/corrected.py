@@ -4,16 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pandapower_cc.margins.reformulation import Quantiles, Tails
+from pandapower_cc.margins.reformulation import Quantiles, Reformulation
 from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.correction import Sample
 
 
-class ShiftedTails:
+class ShiftedReformulation:
     """For limits whose response is as good as straight: the distribution only moves."""
 
-    def __init__(self, linear: Tails, shift: Floats) -> None:
+    def __init__(self, linear: Reformulation, shift: Floats) -> None:
         self._linear, self._shift = linear, shift
 
     @property
@@ -23,18 +23,18 @@ class ShiftedTails:
     def margins(self, epsilon: Floats) -> Floats:
         return self._linear.margins(epsilon) + self._shift
 
-    def probability(self, room: Floats) -> Floats:
-        return self._linear.probability(room - self._shift)
+    def probability(self, headroom: Floats) -> Floats:
+        return self._linear.probability(headroom - self._shift)
 
 
-class CurvedTails:
+class AcReformulation:
     """The sample's rows take quantiles of their AC deviations; `others` serves the rest.
 
     The AC deviation is the linear one at this point, plus the residual that was measured nearby.
     So margins follow the dispatch without new power flows.
     """
 
-    def __init__(self, response: Response, others: Tails, sample: Sample) -> None:
+    def __init__(self, response: Response, others: Reformulation, sample: Sample) -> None:
         self._response, self._others, self._sample = response, others, sample
         distribution = response.problem.distribution
         linear = response.deviations(sample.rows, sample.scenarios)
@@ -56,13 +56,13 @@ class CurvedTails:
         margins[rows] = np.where(np.isfinite(sampled), sampled, margins[rows])
         return margins
 
-    def probability(self, room: Floats) -> Floats:
-        rows, probability = self._sample.rows, self._others.probability(room)
-        edge = (room + self._response.noise)[rows] - self._own_sampling_error
+    def probability(self, headroom: Floats) -> Floats:
+        rows, probability = self._sample.rows, self._others.probability(headroom)
+        edge = (headroom + self._response.noise)[rows] - self._own_sampling_error
         counted = self._ac.probability(edge)
         # Beyond the last scenario the count says no more, but the linear tail does.
         last = self._ac.deviations.max(axis=1)
-        beyond = room.copy()
+        beyond = headroom.copy()
         beyond[rows] -= np.nan_to_num(last - self._linear.deviations.max(axis=1), neginf=0.0)
         far = np.minimum(self._others.probability(beyond)[rows], self._resolution)
         probability[rows] = np.where(edge >= last, far, counted)

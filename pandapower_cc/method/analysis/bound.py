@@ -38,7 +38,7 @@ def a_priori_bound(risk: Risk, k_x: float | None) -> Bound:
     k1 = float(risk.problem.distribution.score(risk.epsilon[risk.tightened]).max(initial=0.0))
     k_gamma, sigma = _gamma_norm(linear), _sigma_norm(risk)
     k_x = _jacobian_slope(risk, kkt, active) if k_x is None else float(k_x)
-    n_active = len(np.unique(risk.limits.cell[active]))
+    n_active = len(np.unique(risk.limits.limit_id[active]))
     k_p = sigma * k_gamma**2 * n_active
     bound = 2 * k1 * k_p * k_x * opf.grid.n_bus
     return Bound(k1, k_gamma, _determinant_bound(linear), k_x, n_active, sigma, k_p, bound)
@@ -47,7 +47,7 @@ def a_priori_bound(risk: Risk, k_x: float | None) -> Bound:
 def active_rows(risk: Risk, kkt: Kkt, margins: Floats | float) -> Ints:
     """The chance-constrained rows that bind; of several on one quantity, the first."""
     limits = risk.limits
-    slack = risk.room - margins
+    slack = risk.headroom - margins
     nearest = (
         slack <= -risk.problem.opf.bounds(margins).excess(risk.quantities)[limits.quantity] + 1e-12
     )

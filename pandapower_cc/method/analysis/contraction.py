@@ -31,8 +31,8 @@ class Contraction:
         # Margins that were reset follow their range, not the point.
         self._follows = (wanted > 0) & (uncrossed(opf, wanted) >= wanted * (1 - 1e-12))
         self._factor = limits.factors(gamma_g) * self._follows
-        self._riskier = _leader(risk, risk.row_margins - risk.room)
-        self._fuller = _leader(risk, -risk.room)
+        self._riskier = _leader(risk, risk.row_margins - risk.headroom)
+        self._fuller = _leader(risk, -risk.headroom)
         self._of_quantities: sparse.csr_array = quantity_gradients(opf, risk.point)[limits.quantity]
 
     def rows(self, rows: Ints) -> Floats:
@@ -69,9 +69,9 @@ class Contraction:
 
 def _moves_by_cell(limits: Limits, kkt: Kkt, rows: Ints) -> tuple[Ints, Floats]:
     """A row for each active limit, and the change of s with its margin, which a branch's ends share."""
-    _, first, cell = np.unique(limits.cell[rows], return_index=True, return_inverse=True)
+    _, first, limit = np.unique(limits.limit_id[rows], return_index=True, return_inverse=True)
     unit = np.abs(limits.scale[rows])
-    entries = (-limits.side[rows] * unit[first][cell] / unit, (np.arange(len(rows)), cell))
+    entries = (-limits.side[rows] * unit[first][limit] / unit, (np.arange(len(rows)), limit))
     shared = sparse.csr_array(entries, (len(rows), len(first)))
     return rows[first], kkt.response(limits.quantity[rows]) @ shared
 
@@ -81,9 +81,9 @@ def _split(rows: Ints) -> Iterator[Ints]:
 
 
 def _leader(risk: Risk, distances: Floats) -> Ints:
-    """For each row, the row of its cell whose distance is largest."""
+    """For each row, the row of its limit whose distance is largest."""
     limits = risk.limits
     order = np.argsort(distances * np.abs(limits.scale), kind="stable")
-    leader = np.zeros(limits.n_cell, np.int64)
-    leader[limits.cell[order]] = order
-    return leader[limits.cell]
+    leader = np.zeros(limits.n_limit, np.int64)
+    leader[limits.limit_id[order]] = order
+    return leader[limits.limit_id]

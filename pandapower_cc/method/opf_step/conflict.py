@@ -86,7 +86,10 @@ def _closest(opf: Opf, held: Ints, starts: Iterable[Point], solver: IpoptSolver)
         except SolveFailed as failure:
             failure.raise_if_final()
             continue
-        excess, pull = -limits.room(opf.quantities(point)), soft * point.price_of(limits) / eased
+        excess, pull = (
+            -limits.headroom(opf.quantities(point)),
+            soft * point.price_of(limits) / eased,
+        )
         found.append(Closest(replace(point, prices=None), excess, weights, pull))
     return min(found, key=lambda closest: closest.total, default=None)
 

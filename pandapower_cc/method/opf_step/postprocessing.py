@@ -9,7 +9,7 @@ from pandapower_cc.model.reactive_split import split_q
 from pandapower_cc.solvers.interface import Solution
 
 
-def tidied(opf: Opf, solution: Solution) -> Solution:
+def postprocessed(opf: Opf, solution: Solution) -> Solution:
     """The solution with the solver's last digit inside the limits, and Q split as in `runpp`."""
     own, at = opf.own_bounds, opf.layout
     p = np.clip(solution.point.p, own.lower[at.p], own.upper[at.p])

@@ -60,7 +60,7 @@ class Shortfall:
 
     def _solve(self, margins: Floats, risk: Risk) -> Solution:
         opf, limits = self._opf, self._opf.limits
-        self._soft |= (margins > 0) & (risk.room < 1.5 * margins + 10 * ACCURACY)
+        self._soft |= (margins > 0) & (risk.headroom < 1.5 * margins + 10 * ACCURACY)
         iterations = 0
         while True:
             solution = self._solver.solve_elastic(

@@ -9,10 +9,10 @@ from pandapower_cc.margins.crossing import any_reset, uncrossed
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.opf_step.conflict import closest_power_flow, explanation
-from pandapower_cc.method.opf_step.postprocessing import tidied
+from pandapower_cc.method.opf_step.postprocessing import postprocessed
 from pandapower_cc.method.opf_step.shortfall import Shortfall
 from pandapower_cc.method.opf_step.start import starts
-from pandapower_cc.method.warm_start import Precedent
+from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.model.reactive_split import shared_margins
@@ -28,7 +28,7 @@ _PLAY = 0.1
 """The part of its size by which each P may then move, per standard deviation of leeway."""
 
 
-class Tightener:
+class TightenedOpf:
     """Solves one OPF with ever new margins.
 
     `solver` finds every dispatch. `in_process` works out by how much bounds must give way,
@@ -36,10 +36,10 @@ class Tightener:
     """
 
     def __init__(
-        self, opf: Opf, solver: Solver, in_process: IpoptSolver, precedent: Precedent | None = None
+        self, opf: Opf, solver: Solver, in_process: IpoptSolver, warm_start: WarmStart | None = None
     ) -> None:
         self._opf, self.solver, self._in_process = opf, solver, in_process
-        self.precedent, self._guessed = precedent, False
+        self.warm_start, self._guessed = warm_start, False
         self._shortfall: Shortfall | None = None
 
     def solve(self, margins: Floats, last: Risk | None) -> Solution:
@@ -55,17 +55,17 @@ class Tightener:
         except SolveFailed as failure:
             which = "an OPF with tightened limits" if last else "the deterministic OPF"
             raise NoDispatch(f"{which} failed ({failure.status})") from None
-        return tidied(self._opf, solution)
+        return postprocessed(self._opf, solution)
 
     def _deterministic(self) -> Solution:
         """From the best starts; then from a feasible point, if there is one; then from the rest."""
         opf = self._opf
-        if self.precedent:
+        if self.warm_start:
             try:
-                return self.solver.solve(opf.own_bounds, self.precedent.deterministic)
+                return self.solver.solve(opf.own_bounds, self.warm_start.deterministic)
             except SolveFailed as failure:
                 failure.raise_if_final()
-                self.precedent = None
+                self.warm_start = None
         try:
             return self.solver.solve(opf.own_bounds, next(starts(opf)))
         except SolveFailed as failure:
@@ -81,7 +81,7 @@ class Tightener:
         raise explanation(status, closest)
 
     def _tightened(self, margins: Floats, last: Risk) -> Solution:
-        guess = self.precedent.point(last.point) if self.precedent and not self._guessed else None
+        guess = self.warm_start.point(last.point) if self.warm_start and not self._guessed else None
         self._guessed = True
         if not (self._shortfall or is_penalised(last.point) or any_reset(self._opf, margins)):
             try:
@@ -102,10 +102,10 @@ class Tightener:
         P is kept close, because at the edge of what fits any leeway would be sold for much money.
         """
         opf, at = self._opf, self._opf.layout.p
-        room = opf.limits.cell_room(opf.quantities(elastic))
+        headroom = opf.limits.limit_headroom(opf.quantities(elastic))
         for leeway in _LEEWAYS:
-            ease, play = last.allowance(leeway), _PLAY * leeway * (1 + np.abs(elastic.p))
-            reduced = np.where(room < margins + ease, np.maximum(room - ease, 0.0), margins)
+            ease, play = last.tolerance(leeway), _PLAY * leeway * (1 + np.abs(elastic.p))
+            reduced = np.where(headroom < margins + ease, np.maximum(headroom - ease, 0.0), margins)
             bounds = opf.bounds(reduced)
             lower, upper = bounds.lower[at].copy(), bounds.upper[at].copy()
             bounds.lower[at] = np.clip(elastic.p - play, lower, upper)

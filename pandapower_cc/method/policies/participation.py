@@ -42,7 +42,9 @@ def optimise_factors(
 
     def merit(outcome: Outcome) -> float:
         risk = outcome.risk
-        return outcome.steps[-1].cost + float(penalty @ ((risk.margins - risk.room) * ~risk.met))
+        return outcome.steps[-1].cost + float(
+            penalty @ ((risk.margins - risk.headroom) * ~risk.met)
+        )
 
     def better(best: Outcome, factors: Floats) -> Outcome:
         with suppress(NoDispatch):
@@ -54,7 +56,7 @@ def optimise_factors(
         return best
 
     best = by_capacity
-    for headroom in _headrooms(problem.opf, by_capacity.precedent.deterministic):
+    for headroom in _headrooms(problem.opf, by_capacity.warm_start.deterministic):
         best = better(best, headroom)
     for _ in range(_MOST_ROUNDS):
         before, now = merit(best), best.risk.problem.opf.units.participation
@@ -89,7 +91,7 @@ def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
     chosen[is_p] = opf.units.can_balance[limits.quantity[is_p] - opf.layout.p.start]
     chosen &= risk.epsilon < 0.5
     if chosen.sum() > _MOST_ROWS:
-        chosen &= is_p | (risk.room < 3 * risk.margins)
+        chosen &= is_p | (risk.headroom < 3 * risk.margins)
     rows = np.flatnonzero(chosen)
     bounds = opf.bounds(np.where(chosen, 0.0, outcome.margins))
     wrap = partial(ExtendedProgram, extension=_extension(risk, rows, penalty[rows]))
@@ -115,9 +117,12 @@ def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
         sparse.diags_array(side * 1.0)
         @ quantity_gradients(opf, risk.point)[risk.limits.quantity[rows]]
     )
-    room = risk.room[rows] - risk.margins[rows]
+    headroom = risk.headroom[rows] - risk.margins[rows]
     upper = (
-        room + slope @ risk.point.variables + weight * np.hypot(gain - centre, floor) + drift * gain
+        headroom
+        + slope @ risk.point.variables
+        + weight * np.hypot(gain - centre, floor)
+        + drift * gain
     )
     eye, into_bus = (
         sparse.eye_array(count),
@@ -140,7 +145,7 @@ def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
         variables=Bounds(np.r_[-endless, np.zeros(count)], np.r_[endless, endless])
         .then(free)
         .then(Bounds(np.zeros(n_unit), np.where(opf.units.can_balance, np.inf, 0.0))),
-        start=np.concatenate([gain, (-room).clip(0.0), w, beta]),
+        start=np.concatenate([gain, (-headroom).clip(0.0), w, beta]),
         cost=np.concatenate([np.zeros(count), penalty, np.zeros(n_x + n_unit)]),
         weight=weight,
         centre=centre,
