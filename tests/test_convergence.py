@@ -9,9 +9,9 @@ import pandapower_cc as cc
 from pandapower_cc.margins.gradients import MarginGradients
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.analysis.contraction import Contraction
-from pandapower_cc.method.fixed_point import wanted_margins
 from pandapower_cc.method.opf_step.start import starts
 from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
+from pandapower_cc.method.rules import wanted_margins
 from pandapower_cc.net.case import read_case
 from pandapower_cc.solvers.interface import SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver

@@ -191,12 +191,12 @@ def test_a_start_that_fails_is_not_the_end(monkeypatch):
 
 
 def test_cycle_is_damped(monkeypatch):
-    net, costs, iterate = nets.matpower("case300"), [], search.iterate
+    net, costs, iteration = nets.matpower("case300"), [], search.Iteration
     with monkeypatch.context() as patch, pytest.raises(cc.CCOPFNotConverged, match="still move"):  # noqa: PT012
         patch.setattr(
             search,
-            "iterate",
-            lambda *a: iterate(*a[:3], lambda step: costs.append(step.cost), *a[4:]),
+            "Iteration",
+            lambda *a: iteration(*a[:2], lambda step: costs.append(step.cost), *a[3:]),
         )
         pp.runcc_opf(net, std_percent=30, acceleration=False, max_iteration=14, nonlinear_samples=0)
     swings = np.diff(costs[-8:])

@@ -15,9 +15,9 @@ from pandapower_cc.margins.crossing import uncrossed
 from pandapower_cc.margins.gradients import MarginGradients
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.fixed_point import Outcome, Step
 from pandapower_cc.method.opf_step.postprocessing import postprocessed
 from pandapower_cc.method.opf_step.shortfall import penalties
+from pandapower_cc.method.outcome import Outcome, Step
 from pandapower_cc.model.arrays import Floats, Ints, max_by, sum_by
 from pandapower_cc.model.limits import KINDS, Bounds
 from pandapower_cc.model.problem import Point, Problem

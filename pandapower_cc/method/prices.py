@@ -9,7 +9,7 @@ import numpy as np
 from pandapower_cc.margins.crossing import uncrossed
 from pandapower_cc.margins.gradients import MarginGradients
 from pandapower_cc.margins.risk import Risk
-from pandapower_cc.method.fixed_point import Outcome
+from pandapower_cc.method.outcome import Outcome
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.problem import Prices
 from pandapower_cc.model.reactive_split import shared_margins

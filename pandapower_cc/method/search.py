@@ -8,8 +8,10 @@ from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.analysis.bound import a_priori_bound
 from pandapower_cc.method.direct import solve_directly
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.fixed_point import Outcome, Step, iterate
+from pandapower_cc.method.fixed_point import iterate
+from pandapower_cc.method.iteration import Iteration
 from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
+from pandapower_cc.method.outcome import Outcome, Step
 from pandapower_cc.method.policies.participation import optimise_factors
 from pandapower_cc.method.prices import priced
 from pandapower_cc.method.warm_start import WarmStart
@@ -31,8 +33,9 @@ def search(
     check = NonlinearCheck(problem, settings.nonlinear_samples, settings.seed)
 
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
-        tightened = TightenedOpf(problem.opf, solver, in_process, None if last else warm_start)
-        return iterate(changed, tightened, settings, report, check, last)
+        guess = None if last else warm_start
+        opf = TightenedOpf(problem.opf, solver, in_process, guess)
+        return iterate(opf, Iteration(changed, settings, report, check, last, guess))
 
     if settings.rescale_threshold is None:
         outcome = solve(problem, None)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_cc.method.fixed_point import Outcome
+from pandapower_cc.method.outcome import Outcome
 from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 from pandapower_cc.model.limits import Limits
 from pandapower_cc.net.case import Case

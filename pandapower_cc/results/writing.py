@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet, reset_results
 
-from pandapower_cc.method.fixed_point import Outcome
+from pandapower_cc.method.outcome import Outcome
 from pandapower_cc.model.arrays import Floats, max_by
 from pandapower_cc.model.problem import Point
 from pandapower_cc.net.case import Case

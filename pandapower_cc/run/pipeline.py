@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged, InputWarning, ShortfallWarning
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.fixed_point import Outcome, Step
+from pandapower_cc.method.outcome import Outcome, Step
 from pandapower_cc.method.search import search
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case

@@ -11,8 +11,8 @@ from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.analysis.bound import Bound, a_priori_bound
 from pandapower_cc.method.analysis.contraction import Contraction
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.fixed_point import moving_rows, wanted_margins
 from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
+from pandapower_cc.method.rules import moving_rows, wanted_margins
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import read_case
 from pandapower_cc.results.messages import failure_error

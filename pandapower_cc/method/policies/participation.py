@@ -16,8 +16,8 @@ from scipy import sparse
 
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.fixed_point import Outcome
 from pandapower_cc.method.opf_step.shortfall import penalties
+from pandapower_cc.method.outcome import Outcome
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point, Problem
