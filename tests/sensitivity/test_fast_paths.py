@@ -13,8 +13,8 @@ from pandapower_cc.sensitivity import independent, selected_inversion, variances
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.solvers import ipopt
 from tests import nets
-from tests.test_elements import ELEMENTS
-from tests.test_invariance import random_net
+from tests.net.test_elements import ELEMENTS
+from tests.net.test_invariance import random_net
 
 
 def _linearised(net, **keywords):

@@ -14,7 +14,7 @@ from pandapower_cc.method.policies import participation
 from pandapower_cc.model.distribution import Distribution
 from tests import nets
 from tests.replay import assert_deviations, assert_replays
-from tests.test_derivatives import assert_exact_derivatives
+from tests.solvers.test_derivatives import assert_exact_derivatives
 
 LABELS = ["load.0", "load.1", "sgen.0"]
 STD = np.array([4.0, 2.0, 3.0])

@@ -11,8 +11,8 @@ from scipy import stats
 import pandapower_cc as cc
 from pandapower_cc.sensitivity import power_flow
 from tests import nets
+from tests.net.test_elements import ELEMENTS
 from tests.replay import Replay, assert_same, runopp, runpp
-from tests.test_elements import ELEMENTS
 
 KEY = ["et", "element", "limit"]
 

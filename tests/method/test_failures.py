@@ -20,7 +20,7 @@ from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.opf_program import OpfProgram
 from tests import nets
 from tests.replay import assert_replays, assert_same, snapshot
-from tests.test_derivatives import assert_exact_derivatives
+from tests.solvers.test_derivatives import assert_exact_derivatives
 
 SHARED = {"participation": "capacity", "opf_flow_lim": "S"}
 

@@ -17,7 +17,7 @@ from pandapower_cc.solvers.interface import SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver
 from tests import nets
 from tests.replay import assert_replays
-from tests.test_derivatives import _net_with_every_term
+from tests.solvers.test_derivatives import _net_with_every_term
 
 
 # From an independent implementation, on the same files.

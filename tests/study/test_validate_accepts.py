@@ -9,8 +9,8 @@ import pandapower_cc as cc
 from pandapower_cc.net.schema import ZIP_COLUMNS
 from pandapower_cc.results.solved import current_summary
 from tests import nets
+from tests.net.test_elements import ELEMENTS
 from tests.replay import assert_deviations, dispatched, runpp
-from tests.test_elements import ELEMENTS
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::FutureWarning",
