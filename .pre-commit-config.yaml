@@ -19,3 +19,9 @@ repos:
         language: system
         files: ^pandapower_cc/
         pass_filenames: false
+      - id: import-linter
+        name: import-linter
+        entry: lint-imports
+        language: system
+        files: ^pandapower_cc/
+        pass_filenames: false

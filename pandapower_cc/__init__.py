@@ -18,6 +18,7 @@ from pandapower_cc.errors import (
 from pandapower_cc.run import runcc_opf
 from pandapower_cc.run.loops import teach_output_writer as _teach_output_writer
 from pandapower_cc.solvers import bridge as _bridge
+from pandapower_cc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from pandapower_cc import plotting
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
     from pandapower_cc.study.uncertainty_factor import max_uncertainty_factor
     from pandapower_cc.study.validation import Validation, validate
     from pandapower_cc.views.report import report
-
-__version__ = "0.1.0"
 
 __all__ = [
     "BackendUnavailable",

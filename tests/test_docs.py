@@ -48,12 +48,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
-
-
-def test_imports_point_down_the_layers():
-    layers = ["model", "sensitivity", "solvers", "method", "net", "study"]
-    for at, layer in enumerate(layers):
-        text = "".join(
-            file.read_text("utf-8") for file in (ROOT / "pandapower_cc" / layer).rglob("*.py")
-        )
-        assert not set(re.findall(r"from pandapower_cc\.(\w+)", text)) & set(layers[at + 1 :])

@@ -7,12 +7,12 @@ import jinja2
 from pandapower import __version__ as pandapower_version
 from pandapower import pandapowerNet
 
-from pandapower_cc import __version__
 from pandapower_cc.formats.decoding import as_path
 from pandapower_cc.formats.files import REPORT_SUFFIXES, check_target, replacing
 from pandapower_cc.results.solved import current_summary
 from pandapower_cc.results.stored import stored_risk
 from pandapower_cc.study.validation import Validation, require_validation
+from pandapower_cc.version import __version__
 from pandapower_cc.views.report import content
 from pandapower_cc.views.report.pictures import pictures
 from pandapower_cc.views.report.verdict import judged, verdict
