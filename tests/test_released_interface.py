@@ -57,13 +57,25 @@ def net():
 
 
 @pytest.mark.filterwarnings("ignore::pandapower_cc.InputWarning")
-@pytest.mark.parametrize("run", ["covariance", "history", "shaped"])
+@pytest.mark.parametrize("run", ["covariance", "shaped"])
 def test_pickled_uncertainty_runs(pickled, net, run):
     keywords = pickled["runs"][run]
     assert type(keywords["uncertainty"]) is cc.Uncertainty
     assert keywords["uncertainty"].scaled(2).mean == pytest.approx(2 * keywords["uncertainty"].mean)
     pp.runcc_opf(net, nonlinear_samples=0, **keywords)
     assert net.res_cost == pytest.approx(pickled["costs"][run], rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::pandapower_cc.InputWarning")
+def test_pickled_history_runs_like_a_new_one(pickled, net):
+    """It costs more than it did, since margins are now widened for a short history."""
+    keywords = pickled["runs"]["history"] | {"nonlinear_samples": 0}
+    pp.runcc_opf(net, **keywords)
+    cost, old = net.res_cost, keywords["uncertainty"]
+    new = cc.Uncertainty.from_samples(old.history, labels=old.labels)
+    pp.runcc_opf(net, **keywords | {"uncertainty": new})
+    assert cost == pytest.approx(net.res_cost, rel=1e-9)
+    assert cost > pickled["costs"]["history"]
 
 
 def test_study_of_pickled_uncertainties_resumes(pickled, net, tmp_path):
