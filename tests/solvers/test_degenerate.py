@@ -16,6 +16,9 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::pandapower_cc.ShortfallWarning", "ignore::pandapower_cc.InputWarning"
 )
 
+# By default runopp leaves balances and limits unmet, which saves it up to 4e-5 of the cost.
+TIGHT = {f"PDIPM_{name}TOL": 1e-9 for name in ("COST", "COMP", "FEAS")} | {"PDIPM_GRADTOL": 1e-8}
+
 
 @pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 80), marks=pytest.mark.slow)])
 def test_whatever_runopp_solves_is_solved_at_no_higher_cost(seeds, capfd):
@@ -28,12 +31,11 @@ def test_whatever_runopp_solves_is_solved_at_no_higher_cost(seeds, capfd):
         for name in ("gen", "sgen", "load", "storage", "ext_grid"):
             assert (net[f"res_{name}"][["p_mw", "q_mvar"]].abs() < 300).all(axis=None), seed
         try:
-            runopp(ordinary)
+            runopp(ordinary, **TIGHT)
         except OPFNotConverged:
             continue
         compared += 1
-        # runopp leaves up to 5e-6 p.u. of each balance and limit unmet.
-        assert net.res_cc_summary.deterministic_cost[0] < ordinary.res_cost * (1 + 2e-5), seed
+        assert net.res_cc_summary.deterministic_cost[0] < ordinary.res_cost * (1 + 1e-6), seed
     assert compared >= len(seeds) / 4
 
 
