@@ -123,8 +123,9 @@ def _unsupported_features(tables: Tables) -> Iterator[Fault]:
         return table.faults(rows & table.in_service & (table[column] != 0), column, problem)
 
     problem = "capability curves are not supported; give min_q_mvar and max_q_mvar instead"
-    yield from refuse("gen", tables["gen"].in_service, "reactive_capability_curve", problem)
-    yield from refuse("sgen", tables["sgen"]["controllable"], "reactive_capability_curve", problem)
+    for name, dispatched in (("gen", True), ("sgen", tables["sgen"]["controllable"])):
+        curved = dispatched & names_a_curve(tables[name])
+        yield from refuse(name, curved, "reactive_capability_curve", problem)
     for name in ("load", "sgen", "storage", "xward"):
         problem = "only gens and ext_grids balance errors"
         yield from refuse(name, tables[name].in_service, "slack_weight", problem)
@@ -136,6 +137,11 @@ def _unsupported_features(tables: Tables) -> Iterator[Fault]:
     for name in ASYMMETRIC:
         problem = "the OPF does not dispatch single phases; model it as a controllable load or sgen"
         yield from refuse(name, tables[name].in_service, "controllable", problem)
+
+
+def names_a_curve(table: Table) -> Mask:
+    """The flag alone says nothing: `create_gen`, and `runpp` with a dcline, turn NaN into True."""
+    return table.source.filter(regex="^id_q_capability").notna().to_numpy(bool).any(axis=1)
 
 
 def _crossed_limits(table: Table) -> Iterator[Fault]:

@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.net.case import Case
+from pandapower_cc.net.checks import names_a_curve
 from pandapower_cc.net.costs import priced_units
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.options import option_doubts
@@ -25,6 +26,7 @@ def network_doubts(case: Case) -> Iterator[Fault]:
         yield from _phases_without_errors(case.network)
     yield from _unrated_trafos(case.network)
     yield from _undispatched_infeeds(case)
+    yield from _overwritten_flags(case.network.tables["sgen"])
     yield from _unread_columns(case.network.tables)
     yield from option_doubts(case.network.user_options, case.network.tables)
 
@@ -82,6 +84,19 @@ def _undispatched_infeeds(case: Case) -> Iterator[Fault]:
 def _price_curve(costs: Costs, unit: int) -> tuple[float, ...]:
     slopes = costs.segments.slope[costs.segments.power == unit]
     return costs.quadratic[unit], *(costs.linear[unit] + (slopes if len(slopes) else np.zeros(1)))
+
+
+def _overwritten_flags(sgen: Table) -> Iterator[Fault]:
+    """`create_sgen` turns the other rows' empty flags into True. One with no curve gives it away."""
+    stray = sgen["reactive_capability_curve"] & ~names_a_curve(sgen)
+    unlimited = ~np.isfinite(sgen["min_p_mw"]) & ~np.isfinite(sgen["max_p_mw"])
+    freed = sgen.in_service & sgen["controllable"] & stray & unlimited
+    if freed.any():
+        yield Fault(
+            f"{sgen.listed(freed)}: controllable with no limits on P, so p_mw is not kept. "
+            "pandapower's create_sgen turns an empty controllable of other rows into True; "
+            "if that happened, set it to False"
+        )
 
 
 def _unread_columns(tables: Tables) -> Iterator[Fault]:

@@ -278,7 +278,9 @@ def test_real_grid_solves_and_replays(grid):
             "non-convex",
         ),
         (
-            lambda net: nets.add_gen(net, 2, 1.0, reactive_capability_curve=True),
+            lambda net: nets.add_gen(
+                net, 2, 1.0, reactive_capability_curve=True, id_q_capability_characteristic=0
+            ),
             "capability curves",
         ),
         (lambda net: nets.add_gen(net, 2, 1.0, pp.create_load, **_ZIP), "voltage-dependent and"),
@@ -296,3 +298,25 @@ def test_refused_by_name(create, name):
     with pytest.raises(cc.InputError, match=name):
         pp.runcc_opf(net)
     assert_same(dict(before), dict(net))
+
+
+def test_capability_flag_without_a_curve_is_harmless():
+    """It is what `runpp` leaves in a SimBench grid with a dcline."""
+    plain, flagged = nets.ring(), nets.ring()
+    for name in ("gen", "sgen"):
+        flagged[name]["reactive_capability_curve"] = True
+    pp.runcc_opf(plain)
+    pp.runcc_opf(flagged)
+    assert flagged.res_cost == plain.res_cost
+    assert_replays(flagged)
+
+
+def test_sgens_that_create_sgen_made_controllable_are_named():
+    net = nets.ring()
+    pp.create_sgen(net, 2, 5.0)
+    net.sgen["controllable"] = net.sgen["reactive_capability_curve"] = True
+    with pytest.warns(cc.InputWarning, match="sgen 0: controllable with no limits on P"):
+        pp.runcc_opf(net, epsilon=0.5)
+    net.sgen["controllable"] = False
+    pp.runcc_opf(net)
+    assert net.res_sgen.p_mw[0] == 5.0
