@@ -33,15 +33,23 @@ from pandapower_cc.solvers.penalised import Optimum, is_penalised
 logger = logging.getLogger(__name__)
 
 _NEAR = 1.5
+"""A row enters the program once its headroom is less than this many of its margins."""
+
 _KKT_TOLERANCE = 1e-5
 """Of the Lagrangian's gradient, relative to the highest marginal price."""
 
+_COST_NOISE = 1e-6
+"""The part of the fixed point's cost by which a result may exceed it and still be accepted."""
 _STIFF = 1e3
 """The admittance, in p.u., above which a residual counts for less."""
 
 _MOST_ENTRIES = 5e6
+"""Of the margins' rows of the Jacobian, which are dense. It bounds memory and time."""
+
 
 _MOST_CHECKS = 6
+"""Rounds of one direct solve and one check in AC power flows."""
+
 _SETTLED = 0.005
 """Standard deviations by which a correction may still move: half of what counts as met."""
 
@@ -72,23 +80,33 @@ def _checked(
     for _ in range(_MOST_CHECKS):
         found = _improved(replace(last, risk=_shifted(last.risk)), factor, solver)
         risk = check(found.risk.corrected(last.risk.problem.correction))
-        margins = np.minimum(
-            risk.margins * factor, risk.limits.limit_headroom(risk.quantities).clip(0)
-        )
-        last = replace(found, risk=risk, margins=margins)
-        held, tolerance = found.risk.row_margins, risk.tolerance(_SETTLED)
-        binding = risk.headroom < np.maximum(held, risk.row_margins) * factor + tolerance
-        if (np.abs(risk.row_margins - held) <= tolerance)[binding].all():
+        last = replace(found, risk=risk, margins=_kept_margins(risk, factor))
+        if _settled(found.risk.row_margins, risk, factor):
             break
-    cheaper = last.steps[-1].cost <= start.steps[-1].cost + 1e-6 * abs(start.steps[-1].cost)
+    start_cost = start.steps[-1].cost
+    cheaper = last.steps[-1].cost <= start_cost + _COST_NOISE * abs(start_cost)
     if start.risk.met.all() and not (risk.met.all() and cheaper):
         raise SolveFailed("AC power flows do not confirm its gain")
     return last
 
 
+def _settled(held: Floats, risk: Risk, factor: Floats) -> bool:
+    """Whether the check left every binding row's margin where the program `held` it."""
+    tolerance = risk.tolerance(_SETTLED)
+    binding = risk.headroom < np.maximum(held, risk.row_margins) * factor + tolerance
+    return bool((np.abs(risk.row_margins - held) <= tolerance)[binding].all())
+
+
+def _kept_margins(risk: Risk, factor: Floats) -> Floats:
+    """Each row's margin in p.u., or its headroom where that is less."""
+    headroom = risk.limits.limit_headroom(risk.quantities)
+    return np.minimum(risk.margins * factor, headroom.clip(0.0))
+
+
 def _shifted(risk: Risk) -> Risk:
     """`risk` with the same margins, each as the linear one plus a constant."""
-    correction, epsilon = risk.problem.correction, risk.with_power_flow(risk.epsilon)
+    correction = risk.problem.correction
+    epsilon = risk.with_power_flow(risk.epsilon)
     if correction is None:
         return risk
     shift = risk.reformulation.margins(epsilon) - risk.linear_reformulation.margins(risk.epsilon)
@@ -96,8 +114,12 @@ def _shifted(risk: Risk) -> Risk:
 
 
 def _improved(start: Outcome, factor: Floats, solver: IpoptSolver) -> Outcome:
-    started, risk, spent = perf_counter(), start.risk, 0
-    opf, wanted = risk.problem.opf, risk.row_margins * factor
+    """Solves (17) with the nearly active margins, and adds rows until no other one is broken."""
+    started = perf_counter()
+    risk = start.risk
+    spent = 0
+    opf = risk.problem.opf
+    wanted = risk.row_margins * factor
     shared = shared_margins(opf, wanted)
     # Margins that would cross stay where the fixed point put them, with one risk on both sides.
     crossed = uncrossed(opf, shared) < shared * (1 - 1e-9)
@@ -110,21 +132,23 @@ def _improved(start: Outcome, factor: Floats, solver: IpoptSolver) -> Outcome:
         solution, residual = _solve(start.risk, np.flatnonzero(near), scale, bounds, solver)
         spent += solution.iterations or 0
         risk = Risk(risk.problem, postprocessed(opf, solution).point)
-        if not (~near & (risk.headroom < risk.row_margins * scale - risk.tolerance(0.0))).any():
+        broken = risk.headroom < risk.row_margins * scale - risk.tolerance(0.0)
+        if not (broken & ~near).any():
             break
-    margins = np.minimum(
-        risk.margins * factor, opf.limits.limit_headroom(risk.quantities).clip(0.0)
-    )
     cost = opf.costs.total(risk.point.powers)
     step = Step(cost, np.zeros(len(KINDS)), spent, perf_counter() - started, "direct")
     steps = [*start.steps, step]
-    return replace(start, risk=risk, margins=margins, steps=steps, kkt_residual=residual)
+    return replace(
+        start, risk=risk, margins=_kept_margins(risk, factor), steps=steps, kkt_residual=residual
+    )
 
 
 def _solve(
     start: Risk, rows: Ints, factor: Floats, bounds: Bounds, solver: IpoptSolver
 ) -> tuple[Solution, float]:
-    opf, elastic = start.problem.opf, is_penalised(start.point)
+    """One solve with the margins of `rows`, and its KKT residual. `factor` covers all rows."""
+    opf = start.problem.opf
+    elastic = is_penalised(start.point)
     if len(rows) * opf.layout.n_variable > _MOST_ENTRIES:
         problem = f'{len(rows)} nearly active margins are too many for method="direct" on this grid'
         raise SolveFailed(problem) if elastic else NoDispatch(problem)
@@ -158,17 +182,21 @@ class DirectProgram:
     def __init__(
         self, base: OpfProgram, problem: Problem, rows: Ints, factor: Floats, penalty: Floats
     ) -> None:
-        self._base, self._problem, self._rows, self._factor = base, problem, rows, factor
-        self._opf, limits = problem.opf, problem.opf.limits
-        self._side, self._quantity, self._flow = (
-            limits.side[rows],
-            limits.quantity[rows],
-            limits.is_flow[rows],
-        )
+        self._base = base
+        self._problem = problem
+        self._rows = rows
+        self._factor = factor
+        self._opf = problem.opf
+        limits = problem.opf.limits
+        self._side = limits.side[rows]
+        self._quantity = limits.quantity[rows]
+        self._flow = limits.is_flow[rows]
         self._last: Risk | None = None
         self.cost_unit = base.cost_unit
-        self._penalty, slack = penalty / base.cost_unit, np.arange(len(penalty))
-        self._own, self._slacks = slice(base.shape[1]), slice(base.shape[1], None)
+        self._penalty = penalty / base.cost_unit
+        slack = np.arange(len(penalty))
+        self._own = slice(base.shape[1])
+        self._slacks = slice(base.shape[1], None)
         self.shape = (base.shape[0] + len(rows), base.shape[1] + len(slack))
         row, column = np.indices((len(rows), self._opf.layout.n_variable)).reshape(2, -1)
         self.jacobian_pattern = join_patterns(
@@ -198,13 +226,15 @@ class DirectProgram:
     def jacobian(self, x: Floats) -> Floats:
         risk = self._risk(x)
         own = quantity_gradients(self._opf, risk.point)[self._quantity].toarray()
-        rows = self._side[:, None] * own + self._factor[:, None] * MarginGradients(risk).of(
-            self._rows
-        )
+        of_margins = MarginGradients(risk).of(self._rows)
+        rows = self._side[:, None] * own + self._factor[:, None] * of_margins
         return np.concatenate([self._base.jacobian(x), rows.ravel(), -np.ones(len(self._penalty))])
 
     def hessian(self, x: Floats, objective_weight: float, multipliers: Floats) -> Floats:
-        """Across its gradient, |flow| curves like the base's squared flow, so that row lends its Hessian."""
+        """The base's, whose row for a squared flow also takes the multiplier of that flow's margin.
+
+        Across its gradient, |flow| curves like (|flow| / rating)² times rating² / (2 |flow|).
+        """
         own, more = np.split(multipliers, [self._base.shape[0]])
         quantity = self._quantity[self._flow]
         size = self._opf.quantities(self._opf.point(x))[quantity].clip(1e-9)
@@ -213,6 +243,7 @@ class DirectProgram:
         return self._base.hessian(x, objective_weight, own + sum_by(at, lent, len(own)))
 
     def bounds(self, bounds: Bounds) -> tuple[Bounds, Bounds]:
+        """Of the variables, and of the constraints."""
         below_zero = Bounds(np.full(len(self._rows), -np.inf), np.zeros(len(self._rows)))
         slacks = Bounds(np.zeros(len(self._penalty)), np.full(len(self._penalty), np.inf))
         variables = self._base.variable_bounds(bounds).then(slacks)
@@ -226,7 +257,8 @@ class DirectProgram:
             left[self._quantity[price > 0]] = 0.0
             point = replace(point, prices=replace(point.prices, bounds=left))
         own = self._base.iterate(point)
-        price, soft = price / self._base.cost_unit, slice(len(self._penalty))
+        price = price / self._base.cost_unit
+        soft = slice(len(self._penalty))
         x = np.r_[own.x, np.zeros(len(self._penalty))]
         x[self._slacks] = self.constraints(x)[self._base.shape[0] :][soft].clip(0.0)
         of_slacks = np.minimum(price[soft] - self._penalty, 0.0)
@@ -248,6 +280,7 @@ class DirectProgram:
         return float(residual / paid.max(initial=top))
 
     def _risk(self, x: Floats) -> Risk:
+        """Kept for the last point, since IPOPT asks for values and derivatives separately."""
         point = self._opf.point(x.copy())
         if self._last is None or not np.array_equal(self._last.point.variables, point.variables):
             self._last = Risk(self._problem, point)

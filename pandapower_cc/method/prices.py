@@ -23,12 +23,17 @@ _MOST_ROWS = 10
 """Near the edge a few margins are far dearer than all others."""
 
 
+_BINDING = 0.01
+"""A row binds if its headroom is within this many standard deviations of its margin."""
+
+
 def priced(outcome: Outcome, solver: IpoptSolver) -> Outcome:
     """The outcome with prices that hold no penalty, also from a backend that reports none."""
     risk = copy.copy(outcome.risk)  # `replace` would compute the variances again
     prices = risk.point.prices or _solved_again(outcome, solver)
     if isinstance(prices, PenalisedPrices):
-        optimum, prices = prices.optimum, prices.optimum.cost_prices()
+        optimum = prices.optimum
+        prices = optimum.cost_prices()
         smooth = risk.problem.joint is None and not risk.problem.distribution.sampled
         if smooth and outcome.steps[-1].update != "direct":
             prices = _with_moving_margins(outcome, optimum, prices)
@@ -37,6 +42,7 @@ def priced(outcome: Outcome, solver: IpoptSolver) -> Outcome:
 
 
 def _solved_again(outcome: Outcome, solver: IpoptSolver) -> Prices | None:
+    """The multipliers of an in-process solve with the final margins; None if it fails."""
     opf = outcome.risk.problem.opf
     bounds = opf.bounds(uncrossed(opf, shared_margins(opf, outcome.margins)))
     try:
@@ -47,9 +53,13 @@ def _solved_again(outcome: Outcome, solver: IpoptSolver) -> Prices | None:
 
 
 def _with_moving_margins(outcome: Outcome, optimum: Optimum, prices: Prices) -> Prices:
-    """More demand moves the point, the point moves the margins, and those move the point again."""
+    """`prices`, plus what demand costs by way of the dearest binding margins.
+
+    More demand moves the point, the point moves the margins, and those move the point again.
+    With F the margins' derivatives by each other, that series sums to (I - F)⁻¹.
+    """
     risk = outcome.risk
-    binding = np.abs(risk.headroom - risk.row_margins) < risk.tolerance(0.01)
+    binding = np.abs(risk.headroom - risk.row_margins) < risk.tolerance(_BINDING)
     of_cost = _by_margin(risk, prices)
     worth = np.abs(of_cost) * risk.row_margins * binding
     rows = np.argsort(-worth)[:_MOST_ROWS]
@@ -66,6 +76,7 @@ def _with_moving_margins(outcome: Outcome, optimum: Optimum, prices: Prices) -> 
 def _by_margin(risk: Risk, prices: Prices) -> Floats:
     """The derivative by each row's margin. A flow's price is stated at its untightened bound."""
     limits = risk.limits
-    slope, flow = limits.side.astype(float), limits.is_flow
+    slope = limits.side.astype(float)
+    flow = limits.is_flow
     slope[flow] = risk.quantities[limits.quantity[flow]] / limits.bound[flow]
     return slope * prices.bounds[limits.quantity]

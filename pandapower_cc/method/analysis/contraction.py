@@ -1,4 +1,4 @@
-"""∂λ_M/∂λ itself, (23): the margins' gradient by s, times the response of s to the active bounds."""
+"""∂λ_M/∂λ (23): the margins' gradient by s, times the response of s to the active bounds."""
 
 from collections.abc import Iterator
 
@@ -15,18 +15,20 @@ from pandapower_cc.sensitivity.derivatives import quantity_gradients
 from pandapower_cc.solvers.kkt import Kkt
 
 _ROWS_AT_ONCE = 64
+"""A margin's gradient is dense, so only this many are held at a time."""
 
 
 class Contraction:
-    """At a solution with prices. Only active limits have a column, and no more than a few rows are held."""
+    """The matrix (23) at a solution with prices. Only active limits have a column."""
 
     def __init__(self, risk: Risk, gamma_g: float) -> None:
-        opf, limits = risk.problem.opf, risk.limits
-        self._risk, self._gradients = risk, MarginGradients(risk)
+        opf = risk.problem.opf
+        limits = risk.limits
+        self._risk = risk
+        self._gradients = MarginGradients(risk)
         self.kkt = Kkt(opf, opf.bounds(risk.applied), risk.point)
-        self.active, self._moves = _moves_by_cell(
-            limits, self.kkt, active_rows(risk, self.kkt, risk.applied)
-        )
+        binding = active_rows(risk, self.kkt, risk.applied)
+        self.active, self._moves = _moves_by_limit(limits, self.kkt, binding)
         wanted = risk.margins * limits.factors(gamma_g)
         # Margins that were reset follow their range, not the point.
         self._follows = (wanted > 0) & (uncrossed(opf, wanted) >= wanted * (1 - 1e-12))
@@ -36,13 +38,15 @@ class Contraction:
         self._of_quantities: sparse.csr_array = quantity_gradients(opf, risk.point)[limits.quantity]
 
     def rows(self, rows: Ints) -> Floats:
-        """Some rows of the matrix. A branch's margin is its riskier end's, counted from its fuller end."""
+        """Some rows of the matrix: shape (rows, active limits).
+
+        A branch's margin is its riskier end's, counted from its fuller end.
+        """
         unit = np.abs(self._risk.limits.scale)
         riskier, fuller = self._riskier[rows], self._fuller[rows]
         own = self._gradients.of(riskier) @ self._moves + self._of_quantities[riskier] @ self._moves
-        shared = unit[riskier, None] * own - unit[fuller, None] * (
-            self._of_quantities[fuller] @ self._moves
-        )
+        of_fuller = self._of_quantities[fuller] @ self._moves
+        shared = unit[riskier, None] * own - unit[fuller, None] * of_fuller
         return shared * (self._factor / unit)[rows, None]
 
     def spectral_radius(self) -> float:
@@ -54,12 +58,12 @@ class Contraction:
 
     def norm(self) -> float:
         """The 2-norm over all margins, one per limit, in p.u. of the net's sn_mva."""
-        limits, opf = self._risk.limits, self._risk.problem.opf
+        limits = self._risk.limits
+        opf = self._risk.problem.opf
         unit = user_units(opf, limits.quantity)
         rows = np.flatnonzero(self._follows & (self._fuller == np.arange(len(limits))))
-        rows = rows[
-            np.argsort(limits.quantity[rows], kind="stable")
-        ]  # both sides share their solves
+        # Both sides of a quantity share their solves, if they fall into one block.
+        rows = rows[np.argsort(limits.quantity[rows], kind="stable")]
         gram = np.zeros((len(self.active),) * 2)
         for some in _split(rows if len(self.active) else rows[:0]):
             block = self.rows(some) * unit[self.active] / unit[some, None]
@@ -67,8 +71,11 @@ class Contraction:
         return float(np.sqrt(np.linalg.eigvalsh(gram).max(initial=0.0)))
 
 
-def _moves_by_cell(limits: Limits, kkt: Kkt, rows: Ints) -> tuple[Ints, Floats]:
-    """A row for each active limit, and the change of s with its margin, which a branch's ends share."""
+def _moves_by_limit(limits: Limits, kkt: Kkt, rows: Ints) -> tuple[Ints, Floats]:
+    """One of `rows` for each limit, and ∂s/∂λ: shape (variables, limits).
+
+    The ends of a branch share their margin, so their responses add up.
+    """
     _, first, limit = np.unique(limits.limit_id[rows], return_index=True, return_inverse=True)
     unit = np.abs(limits.scale[rows])
     entries = (-limits.side[rows] * unit[first][limit] / unit, (np.arange(len(rows)), limit))

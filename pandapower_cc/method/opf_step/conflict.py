@@ -16,7 +16,11 @@ from pandapower_cc.solvers.interface import SolveFailed, SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 _TYPICAL_VOLTAGE_RANGE = 0.1
+"""The size of any limit on vm or va, in p.u. or rad."""
+
 _BROKEN = 1e-6
+"""A limit counts as broken beyond this excess, in p.u. or rad."""
+
 _WHOLE = 0.01
 """The weight of breaking a limit by its own size."""
 
@@ -39,7 +43,9 @@ class Closest:
 
     point: Point
     excess: Floats
+    """Per row, how far the quantity lies beyond its bound, in p.u.; negative inside."""
     weights: Floats
+    """Per row, the cost of one p.u. of excess."""
     pull: Floats
     """What easing each limit by its size would take off the total excess, in `_WHOLE`s."""
 
@@ -53,7 +59,10 @@ class Closest:
 
 
 def closest_power_flow(opf: Opf, starts: Iterable[Point], options: SolverOptions) -> Closest | None:
-    """With the set points held, as `runpp` holds them. They give way only if no power flow has them."""
+    """The power flow that breaks the limits least; None if none is found.
+
+    Set points are held, as `runpp` holds them. They give way only if no power flow has them.
+    """
     solver = IpoptSolver(replace(opf, costs=Costs.none(len(opf.units))), options)
     first, again = tee(starts)
     closest = _closest(opf, _set_points(opf), islice(first, 2), solver)
@@ -62,7 +71,8 @@ def closest_power_flow(opf: Opf, starts: Iterable[Point], options: SolverOptions
 
 def _set_points(opf: Opf) -> Ints:
     """Fixed angles and voltages, and any fixed P but that of a reference, which takes the rest."""
-    at, fixed = opf.layout, opf.own_bounds.width == 0
+    at = opf.layout
+    fixed = opf.own_bounds.width == 0
     fixed[at.p] &= ~(fixed[at.va][opf.units.bus] & ~opf.units.netted)
     fixed[at.vm] &= opf.regulated
     return np.flatnonzero(fixed[: at.q.start])
@@ -70,7 +80,8 @@ def _set_points(opf: Opf) -> Ints:
 
 def _closest(opf: Opf, held: Ints, starts: Iterable[Point], solver: IpoptSolver) -> Closest | None:
     """The better result of the first two `starts`; if both fail, that of any other."""
-    limits, weights = opf.limits, _weights(opf)
+    limits = opf.limits
+    weights = _weights(opf)
     hard = Bounds(np.full(opf.layout.size, -np.inf), np.full(opf.layout.size, np.inf))
     hard.lower[held] = hard.upper[held] = opf.own_bounds.lower[held]
     soft = ~np.isin(limits.quantity, held)
@@ -86,15 +97,14 @@ def _closest(opf: Opf, held: Ints, starts: Iterable[Point], solver: IpoptSolver)
         except SolveFailed as failure:
             failure.raise_if_final()
             continue
-        excess, pull = (
-            -limits.headroom(opf.quantities(point)),
-            soft * point.price_of(limits) / eased,
-        )
+        excess = -limits.headroom(opf.quantities(point))
+        pull = soft * point.price_of(limits) / eased
         found.append(Closest(replace(point, prices=None), excess, weights, pull))
     return min(found, key=lambda closest: closest.total, default=None)
 
 
 def explanation(status: str, closest: Closest | None) -> NoDispatch:
+    """The error for an OPF that ended with `status`, with the rows in conflict, the worst first."""
     failed = f"the deterministic OPF failed ({status})"
     if closest is None:
         return NoDispatch(
@@ -106,7 +116,8 @@ def explanation(status: str, closest: Closest | None) -> NoDispatch:
             f"{failed}, although a power flow within all limits exists. Check that the cost has "
             "a floor: units with different prices need limits on P and Q"
         )
-    excess, pull = closest.excess, closest.pull
+    excess = closest.excess
+    pull = closest.pull
     broken = np.flatnonzero(excess > _BROKEN)
     touching = (excess <= _BROKEN) & (-excess * closest.weights < _TOUCHING * _WHOLE)
     enough = np.clip(_HELPS * closest.total / _WHOLE, _NOISE, _HELPS)
@@ -121,6 +132,7 @@ def explanation(status: str, closest: Closest | None) -> NoDispatch:
 
 
 def _weights(opf: Opf) -> Floats:
+    """Per row, `_WHOLE` over the limit's size: its range or its bound, whichever is larger."""
     limits = opf.limits
     width = opf.own_bounds.width[limits.quantity]
     size = np.maximum(np.where(np.isfinite(width), width, 0.0), np.abs(limits.bound))

@@ -30,7 +30,10 @@ _MILDER = 1000.0
 _MILDER_NOW = "the search for the least shortfall failed (%s): a very dear margin may be given up"
 
 _SMALLEST_SHARE = 0.01
-"""A margin counts as at least this part of the largest of its kind, to keep the penalties in scale."""
+"""A margin counts as at least this part of the largest of its kind, to keep penalties in scale."""
+
+_NEAR = 1.5
+"""A row gets a slack once its headroom is less than this many of its margins."""
 
 
 class Shortfall:
@@ -42,7 +45,8 @@ class Shortfall:
 
     def __init__(self, risk: Risk, solver: IpoptSolver, guess: Point | None = None) -> None:
         self._opf: Opf = risk.problem.opf
-        self._solver, self._penalty = solver, penalties(risk)
+        self._solver = solver
+        self._penalty = penalties(risk)
         self._soft: Mask = np.zeros(len(risk.limits), bool)
         self._last = guess if guess and guess.prices else None
         if is_penalised(risk.point):
@@ -59,8 +63,10 @@ class Shortfall:
             return self._solve(margins, risk)
 
     def _solve(self, margins: Floats, risk: Risk) -> Solution:
-        opf, limits = self._opf, self._opf.limits
-        self._soft |= (margins > 0) & (risk.headroom < 1.5 * margins + 10 * ACCURACY)
+        """Solves again while a row without a slack has a price above its penalty."""
+        opf = self._opf
+        limits = self._opf.limits
+        self._soft |= (margins > 0) & (risk.headroom < _NEAR * margins + 10 * ACCURACY)
         iterations = 0
         while True:
             solution = self._solver.solve_elastic(
@@ -70,7 +76,8 @@ class Shortfall:
                 self._last or risk.point,
                 origin="elastic" if self._last else "opf",
             )
-            self._last, iterations = solution.point, iterations + (solution.iterations or 0)
+            self._last = solution.point
+            iterations = iterations + (solution.iterations or 0)
             dear = (margins > 0) & ~self._soft & (solution.point.price_of(limits) > self._penalty)
             if not dear.any():
                 return Solution(solution.point, iterations)
@@ -78,12 +85,15 @@ class Shortfall:
 
 
 def penalties(risk: Risk) -> Floats:
-    """What losing one p.u. of each row's margin is taken to cost."""
-    limits, opf = risk.limits, risk.problem.opf
+    """What losing one p.u. of each row's margin is taken to cost, in the currency of the costs."""
+    limits = risk.limits
+    opf = risk.problem.opf
     largest = max_by(limits.kind, risk.margins, len(KINDS))[limits.kind]
     size = np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)
     power = np.abs(risk.point.powers).sum() + np.abs(opf.grid.demand).sum() + risk.margins.max()
-    own, at = opf.own_bounds, opf.layout.powers
+    # The highest marginal cost at either end of a unit's range, as far as `power` reaches.
+    own = opf.own_bounds
+    at = opf.layout.powers
     ends = (np.clip(end[at], -power, power) for end in (own.lower, own.upper))
     price = max(map(opf.costs.top_price, ends))
     return price * np.minimum(_PENALTY * power / size, _STEEPEST)

@@ -14,8 +14,20 @@ from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.sensitivity.jacobian import Linearisation, SingularJacobian, factorised
 
 _NEWTON_STEPS = 7
+"""A power flow that takes more steps is given up, and the next start is tried."""
+
 _CLOSE_ENOUGH = 1e-2
 """The power mismatch, in p.u., at which a power flow is good enough to start from."""
+
+
+_GUESSED_VM = (0.8, 1.2)
+"""The range, in p.u., to which the voltages of the linear power flow are clipped."""
+
+_PLAUSIBLE_VM = (0.5, 1.5)
+"""Newton's method counts as diverged once a voltage leaves this range, in p.u."""
+
+_UNLIMITED = 1e6
+"""The p.u. that stand for an infinite P range, so that shares of it are finite."""
 
 
 def starts(opf: Opf) -> Iterator[Point]:
@@ -32,26 +44,38 @@ def starts(opf: Opf) -> Iterator[Point]:
 
 def _scheduled(opf: Opf, unloaded: Floats) -> Point:
     """The units' set points, moved until they cover the demand, with a linear power flow."""
-    grid, units, bounds = opf.grid, opf.units, opf.own_bounds
+    grid = opf.grid
+    units = opf.units
+    bounds = opf.own_bounds
     vm = np.ones(grid.n_bus)
     vm[units.bus[units.q_share > 0]] = units.vm_set_point[units.q_share > 0]
     variables = np.concatenate([unloaded, vm, stack_parts(units.set_point)])
     size = len(variables)
     point = opf.point(np.clip(variables, bounds.lower[:size], bounds.upper[:size]))
-    p = _covering_demand(opf, point.p)
-    surplus = sum_by(units.bus, p + 1j * point.q, grid.n_bus) - grid.demand - grid.shunt.conj()
+    return _linear_power_flow(opf, replace(point, p=_covering_demand(opf, point.p)), unloaded)
+
+
+def _linear_power_flow(opf: Opf, point: Point, unloaded: Floats) -> Point:
+    """`point` after one decoupled step: va for the P balance, and vm for the Q balance."""
+    grid = opf.grid
+    units = opf.units
+    surplus = (
+        sum_by(units.bus, point.p + 1j * point.q, grid.n_bus) - grid.demand - grid.shunt.conj()
+    )
     sign = np.where(grid.y_self.imag > 0, -1, 1)  # series capacitors
-    own, mutual = sign * np.abs(grid.y_self), sign * np.abs(grid.y_mutual)
+    own = sign * np.abs(grid.y_self)
+    mutual = sign * np.abs(grid.y_mutual)
     across = _wrapped(unloaded[grid.near] - unloaded[grid.far] - np.r_[grid.shift, -grid.shift])
     va = unloaded + _linear_step(grid, mutual, surplus.real, mutual * across, _fixed_angles(opf))
     leaving = own * point.vm[grid.near] - mutual * point.vm[grid.far]
     vm = point.vm + _linear_step(grid, mutual, surplus.imag, leaving, opf.regulated)
-    return replace(point, p=p, va=va, vm=vm.clip(0.8, 1.2))
+    return replace(point, va=va, vm=vm.clip(*_GUESSED_VM))
 
 
 def _middle(opf: Opf, point: Point) -> Point:
     """`point` with every variable that has two bounds halfway between them."""
-    variables, bounds = point.variables, opf.own_bounds
+    variables = point.variables
+    bounds = opf.own_bounds
     both = np.flatnonzero(np.isfinite(bounds.width[: len(variables)]))
     variables[both] = (bounds.lower[both] + bounds.upper[both]) / 2
     return opf.point(variables)
@@ -59,12 +83,14 @@ def _middle(opf: Opf, point: Point) -> Point:
 
 def _covering_demand(opf: Opf, p: Floats) -> Floats:
     """`p` with each island's imbalance spread over its units' headroom."""
-    grid, at = opf.grid, opf.layout.p
-    island, n_island = grid.island[opf.units.bus], len(grid.reference)
+    grid = opf.grid
+    at = opf.layout.p
+    island = grid.island[opf.units.bus]
+    n_island = len(grid.reference)
     demand = sum_by(grid.island, grid.demand.real, n_island)
     missing = (demand - sum_by(island, p, n_island))[island]
     headroom = np.where(missing > 0, opf.own_bounds.upper[at] - p, p - opf.own_bounds.lower[at])
-    return p + missing * share_by(island, np.minimum(headroom, 1e6), n_island)
+    return p + missing * share_by(island, np.minimum(headroom, _UNLIMITED), n_island)
 
 
 def _fixed_angles(opf: Opf) -> Mask:
@@ -72,9 +98,11 @@ def _fixed_angles(opf: Opf) -> Mask:
 
 
 def _unloaded_angles(opf: Opf) -> Floats:
-    """The angles that phase shifts alone give, along a spanning tree from the references."""
-    grid, n = opf.grid, opf.grid.n_bus
+    """The angles in rad that phase shifts alone give, along a spanning tree from the references."""
+    grid = opf.grid
+    n = opf.grid.n_bus
     roots = np.flatnonzero(_fixed_angles(opf))
+    # Node n is a common root, tied to every bus whose angle is fixed.
     near = np.concatenate([grid.near, np.full(len(roots), n)])
     far = np.concatenate([grid.far, roots])
     step = np.concatenate([-grid.shift, grid.shift, opf.own_bounds.lower[roots]])
@@ -86,24 +114,30 @@ def _unloaded_angles(opf: Opf) -> Floats:
     angles[far[on_tree]] = step[on_tree]
     angles[roots] = opf.own_bounds.lower[roots]
     while (parent != n).any():  # each pass doubles the length of path summed
-        angles, parent = angles + angles[parent], parent[parent]
+        angles = angles + angles[parent]
+        parent = parent[parent]
     angles = _wrapped(angles[:n])
     angles[roots] = opf.own_bounds.lower[roots]
     return angles
 
 
 def _wrapped(angle: Floats) -> Floats:
+    """The same angle in [-π, π)."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 def _linear_step(
     grid: Grid, strength: Floats, surplus: Floats, leaving: Floats, held: Mask
 ) -> Floats:
-    """The change of va or vm that carries off each bus's `surplus`, beyond the flows `leaving` it."""
+    """The change of va or vm that carries off each bus's `surplus`, beyond the flows `leaving`.
+
+    `strength` (an admittance) and `leaving` are in p.u. per branch end. `held` buses do not move.
+    """
     left = surplus - sum_by(grid.near, leaving, grid.n_bus)
     entries = (np.tile(grid.near, 2), np.concatenate([grid.near, grid.far]))
     matrix = sparse.csc_array((np.r_[strength, -strength], entries), shape=(grid.n_bus,) * 2)
-    free, step = np.flatnonzero(~held), np.zeros(grid.n_bus)
+    free = np.flatnonzero(~held)
+    step = np.zeros(grid.n_bus)
     with suppress(SingularJacobian):  # series capacitors can cancel the reactance of a path
         step[free] = factorised(matrix[free][:, free]).solve(left[free])
     return step
@@ -112,7 +146,7 @@ def _linear_step(
 def _power_flow(opf: Opf, point: Point) -> Point | None:
     """Newton's method from `point`, with all units sharing the losses. None if it diverges."""
     island = opf.grid.island[opf.units.bus]
-    capacity = np.minimum(opf.own_bounds.width[opf.layout.p], 1e6) * ~opf.units.netted
+    capacity = np.minimum(opf.own_bounds.width[opf.layout.p], _UNLIMITED) * ~opf.units.netted
     shared = share_by(island, capacity, len(opf.grid.reference))
     opf = replace(opf, units=replace(opf.units, participation=shared))
     for _ in range(_NEWTON_STEPS):
@@ -124,6 +158,6 @@ def _power_flow(opf: Opf, point: Point) -> Point | None:
         except SingularJacobian:
             return None
         point = opf.point(point.variables - linear.variables @ linear.solve(mismatch))
-        if not np.all((point.vm > 0.5) & (point.vm < 1.5)):
+        if not np.all((point.vm > _PLAUSIBLE_VM[0]) & (point.vm < _PLAUSIBLE_VM[1])):
             return None
     return None
