@@ -13,7 +13,6 @@ _DEPTH = 3
 _PATIENCE = 5
 """The steps in which Anderson's residual must shrink by `_SLOW`, or margins turn monotone."""
 
-
 _RCOND = 1e-3
 """Singular values below this part of the largest are dropped, which bounds Anderson's weights."""
 

@@ -46,7 +46,6 @@ _STIFF = 1e3
 _MOST_ENTRIES = 5e6
 """Of the margins' rows of the Jacobian, which are dense. It bounds memory and time."""
 
-
 _MOST_CHECKS = 6
 """Rounds of one direct solve and one check in AC power flows."""
 

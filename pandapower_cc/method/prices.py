@@ -22,7 +22,6 @@ logger = logging.getLogger(__name__)
 _MOST_ROWS = 10
 """Near the edge a few margins are far dearer than all others."""
 
-
 _BINDING = 0.01
 """A row binds if its headroom is within this many standard deviations of its margin."""
 

@@ -19,7 +19,6 @@ _NEWTON_STEPS = 7
 _CLOSE_ENOUGH = 1e-2
 """The power mismatch, in p.u., at which a power flow is good enough to start from."""
 
-
 _GUESSED_VM = (0.8, 1.2)
 """The range, in p.u., to which the voltages of the linear power flow are clipped."""
 
