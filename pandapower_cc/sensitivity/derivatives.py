@@ -11,6 +11,7 @@ from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Floats, Ints, stack_parts
 from pandapower_cc.model.equations import PAIRS, Flows
 from pandapower_cc.model.forecast import ForecastErrors
+from pandapower_cc.model.grid import Grid
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.sensitivity.jacobian import Linearisation
 
@@ -19,42 +20,42 @@ _NO_FLOW = 1e-7
 
 
 def quantity_gradients(opf: Opf, point: Point) -> sparse.csr_array:
-    """Every quantity, linearised in [va, vm, p, q]."""
-    flows, size = opf.flows(point), opf.layout.n_variable
+    """Every quantity, linearised in [va, vm, p, q]: shape (quantities, variables)."""
+    flows = opf.flows(point)
+    size = opf.layout.n_variable
     along = (flows.gradient * np.exp(-1j * np.angle(flows.value))).real
-    eye, (start, end) = sparse.eye_array(size, format="csr"), np.split(opf.grid.near, 2)
+    eye = sparse.eye_array(size, format="csr")
+    start, end = np.split(opf.grid.near, 2)
     parts = [eye, equations.by_end(opf.grid, along, size), eye[start] - eye[end]]
     return sparse.vstack(parts, format="csr")
 
 
 class MomentGradients:
-    """Each method takes outputs of the `Linearisation`, and returns a column by [va, vm, p, q] for each."""
+    """The gradients of the moments of a `Linearisation`'s outputs, in p.u.
+
+    Each method takes positions of outputs, and returns shape (variables, outputs).
+    """
 
     def __init__(self, linear: Linearisation, errors: ForecastErrors) -> None:
-        self._linear, self._errors, self._opf = linear, errors, linear.opf
-        grid, point = linear.opf.grid, linear.point
-        flows, columns = Flows(grid, point.va, point.vm), equations.end_variables(grid)
+        self._linear = linear
+        self._errors = errors
+        self._opf = linear.opf
+        grid = linear.opf.grid
+        point = linear.point
+        columns = equations.end_variables(grid)
         count = columns.size
         self._scatter = sparse.csr_array(
             (np.ones(count), (columns.ravel(), np.arange(count))), (2 * grid.n_bus, count)
         )
-        rows = np.broadcast_to(np.arange(count).reshape(4, 1, -1), (4, *columns.shape))
-        entries = (rows.ravel(), np.broadcast_to(columns, rows.shape).ravel())
-        self._curvatures = [
-            sparse.csr_array(
-                (_full(flows.hessian(np.full(len(grid.near), part))).ravel(), entries),
-                (count, 2 * grid.n_bus),
-            )
-            for part in (1 + 0j, 1j)
-        ]
+        """Adds values given by `end_variables` into [va, vm]."""
+        self._curvatures = _curvatures(grid, point)
 
     def mean(self, outputs: Ints) -> Floats:
         bias = self._errors.injection @ self._errors.mean
         if not bias.any():
             return np.zeros((self._opf.layout.n_variable, len(outputs)))
-        return self._of_response(
-            outputs, self._linear.adjoints(outputs), np.outer(bias, np.ones(len(outputs)))
-        )
+        injected = np.outer(bias, np.ones(len(outputs)))
+        return self._of_response(outputs, self._linear.adjoints(outputs), injected)
 
     def variance(self, outputs: Ints) -> Floats:
         adjoints = self._linear.adjoints(outputs)
@@ -62,23 +63,28 @@ class MomentGradients:
 
     def covariance(self, first: Ints, second: Ints) -> Floats:
         one, other = self._linear.adjoints(first), self._linear.adjoints(second)
-        return self._of_response(first, one, self._tied(other)) + self._of_response(
-            second, other, self._tied(one)
-        )
+        through_first = self._of_response(first, one, self._tied(other))
+        through_second = self._of_response(second, other, self._tied(one))
+        return through_first + through_second
 
     def _tied(self, adjoints: Floats) -> Floats:
-        """The covariance of each output with the injected errors."""
+        """The covariance of each output with the injected errors: shape (2 * buses, outputs)."""
         errors = self._errors
-        return errors.injection @ errors.covariance_times(
-            errors.injection.T @ (adjoints * self._linear.demand_factor[:, None])
-        )
+        of_errors = errors.injection.T @ (adjoints * self._linear.demand_factor[:, None])
+        return errors.injection @ errors.covariance_times(of_errors)
 
     def _of_response(self, outputs: Ints, adjoints: Floats, injected: Floats) -> Floats:
-        """The gradient of each output's response to its own column of `injected`."""
-        grid, linear = self._opf.grid, self._linear
+        """The gradient of each output's response to its own column of `injected`.
+
+        `adjoints` (γ) and `injected` (ω) have shape (2 * buses, outputs).
+        """
+        grid = self._opf.grid
+        linear = self._linear
         moved = linear.variables @ linear.solve(injected * linear.demand_factor[:, None])
         gradient = -self._at_buses(adjoints, moved, injected)
-        voltages, near = moved[: 2 * grid.n_bus], np.tile(grid.near, 4)
+        voltages = moved[: 2 * grid.n_bus]
+        near = np.tile(grid.near, 4)
+        # The part of γᵀ dJ y that branches give.
         bent = (self._curvatures[0] @ voltages) * adjoints[near]
         bent += (self._curvatures[1] @ voltages) * adjoints[grid.n_bus + near]
         gradient[: 2 * grid.n_bus] -= self._scatter @ bent
@@ -87,35 +93,35 @@ class MomentGradients:
 
     def _at_buses(self, adjoints: Floats, moved: Floats, injected: Floats) -> Floats:
         """The part of γᵀ dJ y that shunts and voltage-dependent demand give."""
-        grid, units, layout, point = (
-            self._opf.grid,
-            self._opf.units,
-            self._opf.layout,
-            self._linear.point,
-        )
+        grid = self._opf.grid
+        units = self._opf.units
+        layout = self._opf.layout
+        point = self._linear.point
         demand = equations.net_demand(grid, units, point.p + 1j * point.q)
-        bend = 2 * stack_parts(
-            grid.shunt.conj() + equations.by_part(grid.constant_impedance, demand)
-        )
+        at_bus = grid.shunt.conj() + equations.by_part(grid.constant_impedance, demand)
+        bend = 2 * stack_parts(at_bus)
         slope = stack_parts(equations.demand_slope(grid, point.vm))[:, None] * adjoints
         vm = np.tile(moved[layout.vm], (2, 1))
         gradient = np.zeros(moved.shape)
-        gradient[layout.vm] = np.add(*np.split(bend[:, None] * adjoints * vm - slope * injected, 2))
+        of_p, of_q = np.split(bend[:, None] * adjoints * vm - slope * injected, 2)
+        gradient[layout.vm] = of_p + of_q
         rows = np.r_[units.bus, grid.n_bus + units.bus]
         gradient[layout.powers] = -(slope[rows] * vm[rows]) * np.tile(units.netted, 2)[:, None]
         return gradient
 
     def _add_turning(self, gradient: Floats, outputs: Ints, voltages: Floats) -> None:
-        """dcᵀy: a flow's own curvature, and the turning of its direction."""
-        opf, layout, point = self._opf, self._opf.layout, self._linear.point
+        """Adds dcᵀy to `gradient`: a flow's own curvature, and the turning of its direction."""
+        opf = self._opf
+        layout = self._opf.layout
+        point = self._linear.point
         across = outputs >= layout.size
         ends = np.where(across, outputs - layout.size, outputs - layout.flow.start)
-        columns = np.flatnonzero(
-            across | ((outputs >= layout.flow.start) & (outputs < layout.flow.stop))
-        )
+        along = (outputs >= layout.flow.start) & (outputs < layout.flow.stop)
+        columns = np.flatnonzero(across | along)
         flows = Flows(opf.grid, point.va, point.vm, ends[columns], per_volt=opf.limit_current)
         variables = equations.end_variables(opf.grid, ends[columns])
-        moved, direction = voltages[variables, columns], np.exp(1j * np.angle(flows.value))
+        moved = voltages[variables, columns]
+        direction = np.exp(1j * np.angle(flows.value))
         part = np.where(across[columns], 1j, 1.0) * direction
         size = np.abs(flows.value)
         turn = (flows.gradient / direction).imag / np.where(size > _NO_FLOW, size, np.inf)
@@ -124,8 +130,23 @@ class MomentGradients:
         np.add.at(gradient, (variables, columns), change)
 
 
+def _curvatures(grid: Grid, point: Point) -> list[sparse.csr_array]:
+    """For P and for Q into each end: how its gradient changes with [va, vm].
+
+    Each matrix has shape (4 * ends, 2 * buses), with rows in the order of `end_variables`.
+    """
+    flows = Flows(grid, point.va, point.vm)
+    columns = equations.end_variables(grid)
+    rows = np.broadcast_to(np.arange(columns.size).reshape(4, 1, -1), (4, *columns.shape))
+    entries = (rows.ravel(), np.broadcast_to(columns, rows.shape).ravel())
+    shape = (columns.size, 2 * grid.n_bus)
+    hessians = (_full(flows.hessian(np.full(len(grid.near), part))) for part in (1 + 0j, 1j))
+    return [sparse.csr_array((hessian.ravel(), entries), shape) for hessian in hessians]
+
+
 def _full(pairs: Floats) -> Floats:
     """Second derivatives by `PAIRS` as symmetric 4 by 4 matrices."""
     full = np.empty((4, 4, pairs.shape[1]))
-    full[PAIRS], full[PAIRS[::-1]] = pairs, pairs
+    full[PAIRS] = pairs
+    full[PAIRS[::-1]] = pairs
     return full

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.grid import Grid
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.sensitivity.selected_inversion import BadPivot, Elimination
 
@@ -18,6 +19,18 @@ _ROUNDING = 1e-14
 
 _TINY = 2.0**-80
 """D is scaled down to this, so that no pivot is taken from it and the result is linear in it."""
+
+_SPOT_CHECKS = 4
+"""The voltages whose variance is checked by an ordinary solve, beside the most uncertain flow."""
+
+_AGREEMENT = 1e-7
+"""The relative error, beyond rounding, at which such a check rejects the selected inversion."""
+
+_FLOW_DOUBT = 1e-5
+"""A flow is redone if rounding could move its standard deviation by this part of its rating."""
+
+_ENDS_AT_ONCE = 32
+"""Adjoints are dense, so only those of this many flows are held at a time."""
 
 
 def independent_moments(linear: Linearisation, columns: sparse.csc_array) -> Floats:
@@ -35,15 +48,16 @@ def independent_moments(linear: Linearisation, columns: sparse.csc_array) -> Flo
 
 
 def _local_moments(linear: Linearisation, covariance: sparse.csr_array) -> tuple[Floats, Floats]:
-    """The moments if each reference balanced alone, and the size of the terms summed in them."""
-    grid, n = linear.opf.grid, linear.opf.grid.n_bus
+    """The moments if each reference balanced alone, and the size of the terms summed in them.
+
+    In order: the variances of the variables, the flows, the angle differences and the flows across
+    their direction, then the covariance of each flow's two parts.
+    """
+    grid = linear.opf.grid
+    n = linear.opf.grid.n_bus
     own, mutual = _bus_covariances(linear, covariance)
     of_variables = linear.variables.power(2) @ np.r_[own[0, 0], own[1, 1]]
-    # In the order of `end_variables`: va_near, va_far, vm_near, vm_far.
-    ends: Floats = np.empty((2, 2, 2, 2, len(grid.near)))
-    ends[:, 0, :, 0], ends[:, 1, :, 1] = own[:, :, grid.near], own[:, :, grid.far]
-    ends[:, 0, :, 1], ends[:, 1, :, 0] = mutual, mutual.transpose(1, 0, 2)
-    ends = ends.reshape(4, 4, -1)
+    ends = _end_covariances(grid, own, mutual)
     along, across = linear.flow_gradient.real, linear.flow_gradient.imag
     times_along, times_across = (np.einsum("ije,je->ie", ends, each) for each in (along, across))
     free = ~linear.held[:n]
@@ -59,15 +73,33 @@ def _local_moments(linear: Linearisation, covariance: sparse.csr_array) -> tuple
     )
 
 
+def _end_covariances(grid: Grid, own: Floats, mutual: Floats) -> Floats:
+    """Cov of each end's va_near, va_far, vm_near and vm_far: shape (4, 4, ends)."""
+    ends: Floats = np.empty((2, 2, 2, 2, len(grid.near)))
+    ends[:, 0, :, 0] = own[:, :, grid.near]
+    ends[:, 1, :, 1] = own[:, :, grid.far]
+    ends[:, 0, :, 1] = mutual
+    ends[:, 1, :, 0] = mutual.transpose(1, 0, 2)
+    return ends.reshape(4, 4, -1)
+
+
 def _bus_covariances(linear: Linearisation, covariance: sparse.csr_array) -> tuple[Floats, Floats]:
-    """Cov of the two unknowns of each bus, and of each end's near bus with its far bus."""
-    grid, n = linear.opf.grid, linear.opf.grid.n_bus
+    """Cov of the two unknowns of each bus, and of each end's near bus with its far bus.
+
+    The shapes are (2, 2, buses) and (2, 2, ends).
+    """
+    grid = linear.opf.grid
+    n = linear.opf.grid.n_bus
     if "elimination" not in grid.symbolic:
         grid.symbolic["elimination"] = Elimination(grid.near, grid.far, n)
-    elimination, bus = grid.symbolic["elimination"], np.arange(n)
+    elimination = grid.symbolic["elimination"]
+    bus = np.arange(n)
+    # In a block, the bus's two equations come first and its two unknowns last.
     blocks = np.zeros((elimination.n_block, 4, 4))
-    jacobian, errors = linear.local.tocoo(), covariance.tocoo()
-    (equation, row), (unknown, column) = np.divmod(jacobian.row, n), np.divmod(jacobian.col, n)
+    jacobian = linear.local.tocoo()
+    errors = covariance.tocoo()
+    equation, row = np.divmod(jacobian.row, n)
+    unknown, column = np.divmod(jacobian.col, n)
     at = elimination.block(row, column)
     blocks[at, equation, 2 + unknown] = jacobian.data
     blocks[elimination.transposed(at), 2 + unknown, equation] = jacobian.data
@@ -86,32 +118,35 @@ def _sharing_terms(linear: Linearisation, covariance: sparse.csr_array) -> tuple
     shared = linear.outputs @ linear.sharing
     tied = linear.outputs @ with_balancing
     squared = linear.outputs @ (linear.sharing * with_balancing[linear.reference_of])
-    return linear.products(shared, tied) + linear.products(tied, shared), linear.products(
-        shared, squared
-    )
+    cross = linear.products(shared, tied) + linear.products(tied, shared)
+    return cross, linear.products(shared, squared)
 
 
 def _refine(
     linear: Linearisation, columns: sparse.csc_array, moments: Floats, noise: Floats
 ) -> None:
-    """Check a few variances by ordinary solves, and redo those that cancellation has spoilt."""
-    opf, n_output = linear.opf, linear.outputs.shape[0]
-    variances, noise = moments[:n_output], noise[:n_output]
-    sample = np.random.default_rng(0).choice(2 * opf.grid.n_bus, 4)
+    """Checks a few variances by ordinary solves, and redoes those that cancellation has spoilt.
+
+    `moments` is changed in place. `noise` is the rounding error of each. Raises `BadPivot`.
+    """
+    opf = linear.opf
+    n_output = linear.outputs.shape[0]
+    variances = moments[:n_output]
+    noise = noise[:n_output]
+    sample = np.random.default_rng(0).choice(2 * opf.grid.n_bus, _SPOT_CHECKS)
     sample = np.r_[sample, opf.layout.flow.start + np.argmax(variances[opf.layout.flow])]
     exact = _by_rows(linear, columns, sample)
     error = np.abs(variances[sample] - (exact**2).sum(axis=0))
-    if not (
-        np.isfinite(moments).all()
-        and (error <= 1e-7 * variances[sample] + 100 * noise[sample]).all()
-    ):
+    agrees = error <= _AGREEMENT * variances[sample] + 100 * noise[sample]
+    if not (np.isfinite(moments).all() and agrees.all()):
         raise BadPivot
     variances[variances < noise] = 0.0
     # Across a very short branch the angles' variances dwarf the flow's.
-    flow, n_end = opf.layout.flow, len(opf.grid.near)
+    flow = opf.layout.flow
+    n_end = len(opf.grid.near)
     doubt = np.sqrt(variances[flow] + noise[flow]) - np.sqrt(variances[flow])
-    spoilt = np.flatnonzero(doubt > 1e-5 * opf.own_bounds.upper[flow])
-    for ends in np.array_split(spoilt, len(spoilt) // 32 + 1):
+    spoilt = np.flatnonzero(doubt > _FLOW_DOUBT * opf.own_bounds.upper[flow])
+    for ends in np.array_split(spoilt, len(spoilt) // _ENDS_AT_ONCE + 1):
         rows = np.r_[flow.start + ends, opf.layout.size + ends]
         weights = _by_rows(linear, columns, rows)
         variances[rows] = (weights**2).sum(axis=0)
@@ -119,5 +154,5 @@ def _refine(
 
 
 def _by_rows(linear: Linearisation, columns: sparse.csc_array, rows: Floats) -> Floats:
-    """The response of some outputs to every column."""
+    """The response of the outputs `rows` to every column: shape (columns, rows)."""
     return columns.T @ linear.adjoints(rows)

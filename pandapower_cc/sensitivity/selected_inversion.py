@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from pandapower_cc.model.arrays import Floats, Ints
 
 _LARGEST_MULTIPLIER = 1e7
+"""A larger entry of L means that a pivot was nearly singular, and the inverse is not trusted."""
 
 
 class BadPivot(ArithmeticError):
@@ -72,7 +73,10 @@ class Elimination:
         return block + shift * (block < n_entry) - shift * (block >= shift)
 
     def invert(self, blocks: Floats) -> Floats:
-        """The inverse's blocks. `blocks` is overwritten by the factors. Raises `BadPivot`."""
+        """The inverse's blocks. `blocks` is overwritten by the factors. Raises `BadPivot`.
+
+        Both have shape (`n_block`, width, width).
+        """
         n_entry = len(self._keys)
         diagonal = blocks[n_entry : n_entry + self._size]
         for level in self._levels:
@@ -93,43 +97,54 @@ class Elimination:
 
     @staticmethod
     def _eliminate(level: _Level, blocks: Floats, diagonal: Floats) -> None:
+        """One level of LDLᵀ, in place: L replaces its entries, and D⁻¹ its diagonal blocks."""
         try:
             pivots = diagonal[level.columns] = np.linalg.inv(diagonal[level.columns])
         except np.linalg.LinAlgError as error:
             raise BadPivot from error
         entries = blocks[level.entries]
-        factor, transposed = (
-            entries @ pivots.take(level.column_of, 0),
-            entries.transpose(0, 2, 1).copy(),
-        )
+        factor = entries @ pivots.take(level.column_of, 0)
+        transposed = entries.transpose(0, 2, 1).copy()
         first, second = level.lower_pairs
-        blocks[level.targets] -= _summed(
-            level.sum_by_target, factor.take(first, 0) @ transposed.take(second, 0)
-        )
+        updates = factor.take(first, 0) @ transposed.take(second, 0)
+        blocks[level.targets] -= _summed(level.sum_by_target, updates)
         blocks[level.entries] = factor
 
     def _block(self, row: Ints, column: Ints) -> Ints:
+        """Like `block`, for places in the elimination order."""
         n_entry = len(self._keys)
         keys = np.minimum(row, column) * self._size + np.maximum(row, column)
         entry = np.searchsorted(self._keys, keys) + (row < column) * (n_entry + self._size)
         return np.where(row == column, n_entry + row, entry)
 
     def _level(self, columns: slice) -> _Level:
+        """The indices that eliminate and invert these columns together."""
         starts = self._starts[columns.start : columns.stop + 1]
-        entries, starts = slice(starts[0], starts[-1]), starts - starts[0]
-        column_of, rows = self._columns[entries] - columns.start, self._rows[entries]
+        entries = slice(starts[0], starts[-1])
+        starts = starts - starts[0]
+        column_of = self._columns[entries] - columns.start
+        rows = self._rows[entries]
+        # Pair each entry with every entry of its column.
         partners = np.diff(starts)[column_of]
         pair_starts = np.r_[0, np.cumsum(partners)]
         first = np.repeat(np.arange(len(rows)), partners)
         second = np.arange(len(first)) + (starts[column_of] - pair_starts[:-1])[first]
-        pair_block, lower = self._block(rows[first], rows[second]), first >= second
+        pair_block = self._block(rows[first], rows[second])
+        lower = first >= second
         order = np.argsort(pair_block[lower], kind="stable")
         targets, target_starts = np.unique(pair_block[lower][order], return_index=True)
         return _Level(
-            columns, entries, column_of, (first[lower][order], second[lower][order]),
-            targets, _adder(np.r_[target_starts, len(order)]),
-            pair_block, second, _adder(pair_starts), _adder(starts),
-        )  # fmt: skip
+            columns=columns,
+            entries=entries,
+            column_of=column_of,
+            lower_pairs=(first[lower][order], second[lower][order]),
+            targets=targets,
+            sum_by_target=_adder(np.r_[target_starts, len(order)]),
+            pair_block=pair_block,
+            pair_entry=second,
+            sum_by_entry=_adder(pair_starts),
+            sum_by_column=_adder(starts),
+        )
 
 
 def _adder(starts: Ints) -> sparse.csr_array:
@@ -139,12 +154,16 @@ def _adder(starts: Ints) -> sparse.csr_array:
 
 
 def _summed(adder: sparse.csr_array, blocks: Floats) -> Floats:
+    """The sums of square `blocks` that `adder` selects."""
     width = blocks.shape[1]
     return (adder @ blocks.reshape(-1, width * width)).reshape(-1, width, width)
 
 
 def _filled_pattern(near: Ints, far: Ints, size: int) -> tuple[Ints, Ints, Ints]:
-    """SuperLU's ordering, and its fill below the diagonal, from a matrix in which nothing cancels."""
+    """SuperLU's place for each node, and the rows and columns of its factor below the diagonal.
+
+    They come from the graph's Laplacian, made just regular, in whose factor nothing cancels.
+    """
     node = np.arange(size)
     values = np.r_[-np.ones(len(near)), np.bincount(near, minlength=size) + 1e-9]
     laplacian = sparse.csc_array((values, (np.r_[near, node], np.r_[far, node])), (size, size))
