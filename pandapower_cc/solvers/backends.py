@@ -39,7 +39,9 @@ class WithFallback:
     """The preferred solver, until the fallback does what it could not."""
 
     def __init__(self, preferred: Solver, fallback: Solver) -> None:
-        self._solver, self._fallback, self.name = preferred, fallback, preferred.name
+        self._solver = preferred
+        self._fallback = fallback
+        self.name = preferred.name
 
     def solve(self, bounds: Bounds, start: Point) -> Solution:
         if self._solver is self._fallback:
@@ -51,6 +53,8 @@ class WithFallback:
             return self._fallback.solve(bounds, start)
 
     def hand_over(self, reason: str) -> None:
+        """Use the fallback from now on, and log why."""
         if self._solver is not self._fallback:
             logger.warning(_INSTEAD, reason)
-            self._solver, self.name = self._fallback, self._fallback.name
+            self._solver = self._fallback
+            self.name = self._fallback.name

@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 _FIRST_WITHOUT_PKG = (0, 9, 33)
+"""From this version on, juliacall lacks the `Pkg` that some of pandapower's bridges import."""
 
 
 def bridge_installed() -> bool:
@@ -61,6 +62,7 @@ def _bridge_source() -> str:
 
 
 def _version() -> tuple[int, ...]:
+    """Of juliacall; empty if it is not installed."""
     try:
         return tuple(map(int, re.findall(r"\d+", metadata.version("juliacall"))[:3]))
     except metadata.PackageNotFoundError:

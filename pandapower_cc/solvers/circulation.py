@@ -20,10 +20,12 @@ class Circulation:
     """
 
     def __init__(self, opf: Opf) -> None:
-        self._size, at = 2 * opf.grid.n_bus, opf.layout.powers
+        self._size = 2 * opf.grid.n_bus
+        at = opf.layout.powers
         self._balance = np.concatenate([opf.units.bus, opf.grid.n_bus + opf.units.bus])
         self._endless = _ENDLESS + np.abs(opf.grid.demand).sum()
-        flat, own = opf.costs.quadratic == 0, opf.own_bounds
+        flat = opf.costs.quadratic == 0
+        own = opf.own_bounds
         up, down = flat & np.isinf(own.upper[at]), flat & np.isinf(own.lower[at])
         self._loose = (up & self._beside(down)) | (down & self._beside(up))
         self.curvature: Floats = _CURVATURE * self._loose
@@ -31,9 +33,8 @@ class Circulation:
 
     def is_endless(self, powers: Floats) -> bool:
         """Whether only the parabola stopped these powers: the cost has no floor."""
-        given, taken = (
-            max_by(self._balance, sign * powers * self._loose, self._size) for sign in (1, -1)
-        )
+        given = max_by(self._balance, powers * self._loose, self._size)
+        taken = max_by(self._balance, -powers * self._loose, self._size)
         return bool((np.minimum(given, taken) > self._endless).any())
 
     def _beside(self, holds: Mask) -> Mask:

@@ -31,19 +31,24 @@ class Slacks:
 
 
 class ElasticProgram:
-    """An `OpfProgram` with one more variable per slack, and one more row per soft variable."""
+    """An `OpfProgram` with one more variable per slack, and one more row per soft variable.
+
+    A slack is in the unit of its row. A soft variable's bound moves into its new row, since a
+    slack cannot ease the bound of a variable.
+    """
 
     def __init__(self, base: OpfProgram, slacks: Slacks) -> None:
         n_row, n_column = base.shape
-        self._base, self._slacks = base, slacks
+        self._base = base
+        self._slacks = slacks
         self._on_variable = slacks.quantity < base.opf.layout.n_variable
         self._soft = np.unique(slacks.quantity[self._on_variable])
         self._soft_rows = n_row + np.arange(len(self._soft))
         position = np.searchsorted(base.watched, slacks.quantity)
         self._row = base.watched_rows.start + position
-        self._row[self._on_variable] = n_row + np.searchsorted(
-            self._soft, slacks.quantity[self._on_variable]
-        )
+        among_soft = np.searchsorted(self._soft, slacks.quantity[self._on_variable])
+        self._row[self._on_variable] = n_row + among_soft
+        # Penalties are per p.u. of a quantity, but a flow's row is its squared loading.
         slope = np.append(base.row_slope(base.opf.own_bounds), 1.0)[position]
         self._penalty = slacks.penalty / base.cost_unit / np.where(self._on_variable, 1.0, slope)
         self.shape = (n_row + len(self._soft), n_column + len(slacks.side))
@@ -74,10 +79,12 @@ class ElasticProgram:
 
     def bounds(self, wanted: Bounds, hard: Bounds) -> tuple[Bounds, Bounds]:
         """Of variables and of constraints, such that slacks reach from `wanted` up to `hard`."""
-        variables, outer = self._base.variable_bounds(wanted), self._base.variable_bounds(hard)
+        variables = self._base.variable_bounds(wanted)
+        outer = self._base.variable_bounds(hard)
         variables.lower[self._soft] = outer.lower[self._soft]
         variables.upper[self._soft] = outer.upper[self._soft]
-        rows, outer_rows = self._row_bounds(wanted), self._row_bounds(hard)
+        rows = self._row_bounds(wanted)
+        outer_rows = self._row_bounds(hard)
         reach = np.abs(self._on_side(outer_rows) - self._on_side(rows))
         # A soft variable keeps its hard bounds; capping its slack too would be degenerate.
         reach[self._on_variable] = np.inf
@@ -103,14 +110,17 @@ class ElasticProgram:
         return Iterate(np.concatenate([own.x, np.maximum(passed, 0.0)]), of_variables, of_rows)
 
     def point(self, found: Iterate) -> Point:
+        """With the multiplier of each soft variable's row given back to its bound."""
         of_variables = found.of_variables.copy()
         of_variables[self._soft] += found.of_constraints[self._soft_rows]
         return self._base.point(Iterate(found.x, of_variables, found.of_constraints))
 
     def _split(self, x: Floats) -> tuple[Floats, Floats]:
+        """The base's variables, and the slacks."""
         return x[: self._base.shape[1]], x[self._base.shape[1] :]
 
     def _row_bounds(self, bounds: Bounds) -> Bounds:
+        """Of the base's rows, then of the soft variables' rows."""
         own = self._base.constraint_bounds(bounds)
         return Bounds(
             np.concatenate([own.lower, bounds.lower[self._soft]]),
@@ -118,4 +128,5 @@ class ElasticProgram:
         )
 
     def _on_side(self, rows: Bounds) -> Floats:
+        """For each slack, the bound of its row on the side that it eases."""
         return np.where(self._slacks.side > 0, rows.upper[self._row], rows.lower[self._row])

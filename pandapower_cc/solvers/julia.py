@@ -43,6 +43,7 @@ def run_powermodels_opf(data: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _origin() -> str | None:
+    """The file that juliacall would be imported from; None if it is absent or already loaded."""
     spec = None if "juliacall" in sys.modules else find_spec("juliacall")
     return spec.origin if spec else None
 
@@ -50,7 +51,8 @@ def _origin() -> str | None:
 def _call(file: str) -> Any:
     from pandapower.opf import run_pandamodels
 
-    call, arguments = run_pandamodels._call_pandamodels, (file, "run_powermodels_opf")
+    call = run_pandamodels._call_pandamodels
+    arguments = (file, "run_powermodels_opf")
     try:
         inspect.signature(call).bind(*arguments, False)
     except TypeError:  # pandapower 3.6 drops the argument dev_mode

@@ -51,6 +51,8 @@ class Iterate:
 
 @dataclass
 class _Job:
+    """What the callbacks evaluate. It can be swapped without building the solver again."""
+
     program: Program
     heartbeat: Callable[[], object]
 
@@ -67,16 +69,10 @@ class Ipopt:
 
     def take(self, program: Program, heartbeat: Callable[[], object]) -> bool:
         """Solve this program from now on, if its sparsity is that of the last one."""
-        old, new = (
-            [
-                np.asarray(part)
-                for part in (each.shape, *each.jacobian_pattern, *each.hessian_pattern)
-            ]
-            for each in (self._job.program, program)
-        )
-        fits = all(map(np.array_equal, old, new))
+        fits = all(map(np.array_equal, _structure(self._job.program), _structure(program)))
         if fits:
-            self._job.program, self._job.heartbeat = program, heartbeat
+            self._job.program = program
+            self._job.heartbeat = heartbeat
         return fits
 
     def solve(
@@ -94,12 +90,15 @@ class Ipopt:
         if self._stop:
             raise self._stop[0]
         stats = solver.stats()
-        status, iterations = stats["return_status"], max(stats.get("iter_count", 0), 0)
+        status = stats["return_status"]
+        iterations = max(stats.get("iter_count", 0), 0)
         if status not in _SOLVED:
             raise SolveFailed(status, iterations, final=status == _OUT_OF_TIME)
-        return Iterate(*(found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))), iterations
+        optimum = Iterate(*(found[key].full().ravel() for key in ("x", "lam_x", "lam_g")))
+        return optimum, iterations
 
     def _solver(self, options: Mapping[str, Any]) -> casadi.Function:
+        """CasADi fixes the options when it builds a solver, so one is kept for each set of them."""
         key = tuple(sorted(options.items()))
         if key not in self._solvers:
             x = casadi.MX.sym("x", self._size)
@@ -111,6 +110,12 @@ class Ipopt:
             settings = {**hooks, **quiet, **unused, "ipopt": {"sb": "yes", **options}}
             self._solvers[key] = casadi.nlpsol("opf", "ipopt", problem, settings)
         return self._solvers[key]
+
+
+def _structure(program: Program) -> list[Ints]:
+    """All that a built solver depends on: the program's shape and its sparsity patterns."""
+    parts = (program.shape, *program.jacobian_pattern, *program.hessian_pattern)
+    return [np.asarray(part) for part in parts]
 
 
 def _callbacks(job: _Job, stop: list[BaseException]) -> dict[str, "_Callback"]:
@@ -180,7 +185,9 @@ class _Callback(casadi.Callback):
         stop: list[BaseException],
     ) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._stop = inputs, outputs, stop
+        self._inputs = inputs
+        self._outputs = outputs
+        self._stop = stop
         self.construct("callback", {})
 
     def get_n_in(self) -> int:

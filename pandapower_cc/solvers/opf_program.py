@@ -27,9 +27,12 @@ class OpfProgram:
 
     def __init__(self, opf: Opf, watched: Ints, start: Point) -> None:
         """`watched` lists, in ascending order, the flows and angle differences to constrain."""
-        layout, grid = opf.layout, opf.grid
-        self.opf, self.watched = opf, watched
+        layout = opf.layout
+        grid = opf.grid
+        self.opf = opf
+        self.watched = watched
         self.cost_unit = opf.costs.top_price(start.powers) / _LARGEST_GRADIENT
+        """The cost that one unit of the objective stands for."""
         self._ends = watched[watched < layout.flow.stop] - layout.flow.start
         self._rating = opf.own_bounds.upper[layout.flow][self._ends]
         self._flow_rows = slice(2 * grid.n_bus, 2 * grid.n_bus + len(self._ends))
@@ -39,6 +42,7 @@ class OpfProgram:
         self._scaled = np.flatnonzero(
             self._netted & np.tile(grid.voltage_dependent[opf.units.bus], 2)
         )
+        """The entries of [p, q] that the voltage scales, as it does their bus's demand."""
         self.circulation = Circulation(opf)
         quadratic = opf.costs.quadratic + self.circulation.curvature * self.cost_unit
         self._costs = replace(opf.costs, quadratic=quadratic)
@@ -66,7 +70,9 @@ class OpfProgram:
         return np.concatenate([stack_parts(self.opf.mismatch(point)), loading, self._linear @ x])
 
     def jacobian(self, x: Floats) -> Floats:
-        grid, point = self.opf.grid, self.opf.point(x)
+        """Values for `jacobian_pattern`: balances by voltages and by powers, flows, linear rows."""
+        grid = self.opf.grid
+        point = self.opf.point(x)
         flows = self._flows(point)
         factor = stack_parts(equations.demand_factor(grid, point.vm))[self._power_rows]
         return np.concatenate(
@@ -79,7 +85,9 @@ class OpfProgram:
         )
 
     def hessian(self, x: Floats, objective_weight: float, multipliers: Floats) -> Floats:
-        grid, point = self.opf.grid, self.opf.point(x)
+        """The Lagrangian's, for `hessian_pattern`: branches, buses, costs, and scaled powers."""
+        grid = self.opf.grid
+        point = self.opf.point(x)
         price = multipliers[: grid.n_bus] + 1j * multipliers[grid.n_bus : 2 * grid.n_bus]
         in_branches = Flows(grid, point.va, point.vm).hessian(price[grid.near])
         in_branches[:, self._ends] += self._loading_hessian(point, multipliers[self._flow_rows])
@@ -95,6 +103,7 @@ class OpfProgram:
         )
 
     def variable_bounds(self, bounds: Bounds) -> Bounds:
+        """From `bounds` on all quantities. An unlimited vm gets `VM_GUARD`."""
         layout = self.opf.layout
         free = np.full(self.shape[1] - layout.n_variable, np.inf)
         lower = np.concatenate([bounds.lower[: layout.n_variable], -free])
@@ -104,6 +113,7 @@ class OpfProgram:
         return Bounds(lower, upper)
 
     def constraint_bounds(self, bounds: Bounds) -> Bounds:
+        """From `bounds` on all quantities. Those of flows become squared loadings."""
         balance = np.zeros(2 * self.opf.grid.n_bus)
         lower, upper = bounds.lower[self.watched], bounds.upper[self.watched]
         upper[: len(self._ends)] = (upper[: len(self._ends)] / self._rating) ** 2
@@ -117,9 +127,8 @@ class OpfProgram:
     def row_slope(self, bounds: Bounds) -> Floats:
         """How fast each watched constraint grows with its quantity, at `bounds`."""
         slope = np.ones(len(self.watched))
-        slope[: len(self._ends)] = (
-            2 * bounds.upper[self.opf.layout.flow][self._ends] / self._rating**2
-        )
+        limit = bounds.upper[self.opf.layout.flow][self._ends]
+        slope[: len(self._ends)] = 2 * limit / self._rating**2
         return slope
 
     def iterate(self, point: Point) -> Iterate:
@@ -139,7 +148,8 @@ class OpfProgram:
 
     def point(self, found: Iterate) -> Point:
         """The inverse of `iterate`."""
-        layout, rows = self.opf.layout, self.watched_rows
+        layout = self.opf.layout
+        rows = self.watched_rows
         bounds = np.zeros(layout.size)
         bounds[: layout.n_variable] = found.of_variables[: layout.n_variable]
         bounds[self.watched] = found.of_constraints[rows] * self.row_slope(self.opf.own_bounds)
@@ -152,7 +162,8 @@ class OpfProgram:
 
     def _coupling_unit(self) -> Floats:
         """A segment's row is itself in units of cost, so its multiplier has no unit."""
-        links, segments = self._links, self.opf.costs.segments
+        links = self._links
+        segments = self.opf.costs.segments
         return np.repeat([self.cost_unit, 1.0], [len(links.loss), len(segments.slope)])
 
     def _flows(self, point: Point) -> Flows:
@@ -162,13 +173,18 @@ class OpfProgram:
         return equations.net_demand(self.opf.grid, self.opf.units, point.p + 1j * point.q)
 
     def _loading_hessian(self, point: Point, multipliers: Floats) -> Floats:
-        flows, weight = self._flows(point), 2 * multipliers / self._rating**2
+        """Of `multipliers` times (|flow| / rating)², by `PAIRS`: shape (10, watched ends)."""
+        flows = self._flows(point)
+        weight = 2 * multipliers / self._rating**2
         products = (flows.gradient[PAIRS[0]].conj() * flows.gradient[PAIRS[1]]).real
         return weight * products + flows.hessian(weight * flows.value)
 
     def _linear_constraints(self) -> sparse.coo_array:
-        layout, grid = self.opf.layout, self.opf.grid
-        links, segments = self._links, self.opf.costs.segments
+        """The rows of the watched angle differences, the links and the cost segments."""
+        layout = self.opf.layout
+        grid = self.opf.grid
+        links = self._links
+        segments = self.opf.costs.segments
         branch = self.watched[len(self._ends) :] - layout.va_diff.start
         p = layout.p.start
         # Every row is: factor * one variable + sign * another.
@@ -181,7 +197,8 @@ class OpfProgram:
         return sparse.coo_array((np.concatenate([*factor, sign]), (rows, columns)), shape=shape)
 
     def _jacobian_pattern(self) -> tuple[Ints, Ints]:
-        grid, linear = self.opf.grid, self._linear.tocoo()
+        grid = self.opf.grid
+        linear = self._linear.tocoo()
         parts = [
             equations.voltage_pattern(grid),
             (self._power_rows, np.r_[self.opf.layout.powers]),
@@ -191,10 +208,12 @@ class OpfProgram:
         return join_patterns(parts)
 
     def _hessian_pattern(self) -> tuple[tuple[Ints, Ints], Floats]:
+        """The pattern, and how often each branch entry counts in it: shape (10, ends)."""
         layout = self.opf.layout
         variables = equations.end_variables(self.opf.grid)
         first, second = variables[PAIRS[0]], variables[PAIRS[1]]
-        vm, powers = np.r_[layout.vm], np.r_[layout.powers]
+        vm = np.r_[layout.vm]
+        powers = np.r_[layout.powers]
         scaled_vm = vm[self._power_rows[self._scaled] % layout.n_bus]
         parts = [
             (first.ravel(), second.ravel()),
@@ -208,5 +227,6 @@ class OpfProgram:
 
 
 def join_patterns(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
+    """One (rows, columns) from several, in their order."""
     rows, columns = (np.concatenate(axis).astype(np.int64) for axis in zip(*parts, strict=True))
     return rows, columns

@@ -30,9 +30,11 @@ class Optimum:
 
     program: Program
     limits: tuple[Bounds, Bounds]
+    """The bounds of the program's variables, and of its constraints."""
     found: Iterate
     n_slack: int
     cost_unit: float
+    """The cost that one unit of the program's objective stands for."""
     as_point: Callable[[Iterate], Point]
 
     @property
@@ -56,12 +58,15 @@ class Optimum:
 
     @cached_property
     def _held(self) -> Floats:
+        """The barrier's stiffness on each variable."""
         return _stiffness(self.limits[0], self.found.x, self.found.of_variables)
 
     @cached_property
     def _factors(self) -> SuperLU:
         """Of the KKT matrix with IPOPT's barrier, which needs no verdict on what is active."""
-        program, x, of_rows = self.program, self.found.x, self.found.of_constraints
+        program = self.program
+        x = self.found.x
+        of_rows = self.found.of_constraints
         give = 1 / _stiffness(self.limits[1], program.constraints(x), of_rows)
         curvature = program.hessian(x, 1.0, of_rows)
         half = sparse.csr_array((curvature, program.hessian_pattern), (len(x), len(x)))

@@ -84,6 +84,7 @@ def _rows(**columns: Any) -> list[dict[str, Any]]:
 
 
 def _numbered(rows: list[dict[str, Any]]) -> Components:
+    """Keyed as PowerModels keys its components: by their index from 1, as text."""
     return {str(index): {"index": index, **row} for index, row in enumerate(rows, start=1)}
 
 
@@ -92,6 +93,7 @@ def _finite(values: Floats) -> Floats:
 
 
 def _at_buses(values: Floats, bus: str, real: str, imaginary: str) -> list[dict[str, Any]]:
+    """A load or shunt for each bus whose complex value is not 0, under these field names."""
     at = np.flatnonzero(values)
     return _rows(**{bus: at + 1, real: values.real[at], imaginary: values.imag[at]}, status=1)
 
@@ -119,10 +121,7 @@ def _gens(opf: Opf, bounds: Bounds, start: Point) -> list[dict[str, Any]]:
         **{"qmin": _finite(bounds.lower[at.q]), "qmax": _finite(bounds.upper[at.q])},
         **{"pg": start.p, "pg_start": start.p, "qg": start.q, "qg_start": start.q},
     )
-    finite = np.r_[
-        bounds.lower[at.p], bounds.upper[at.p], opf.grid.demand.real, opf.grid.shunt.real
-    ]
-    reach = 10 * float(np.abs(finite[np.isfinite(finite)]).sum()) + 1
+    reach = _beyond_all_power(opf, bounds)
     for unit, gen in enumerate(gens):
         if opf.costs.segments.n_curve:
             # PowerModels wants all costs of one model, and a finite range for a piecewise one.
@@ -135,23 +134,33 @@ def _gens(opf: Opf, bounds: Bounds, start: Point) -> list[dict[str, Any]]:
     return gens
 
 
+def _beyond_all_power(opf: Opf, bounds: Bounds) -> float:
+    """A stand-in for no limit on P, in p.u.: ten times all P limits, demand and shunts."""
+    at = opf.layout.p
+    grid = opf.grid
+    powers = np.r_[bounds.lower[at], bounds.upper[at], grid.demand.real, grid.shunt.real]
+    return 10 * float(np.abs(powers[np.isfinite(powers)]).sum()) + 1
+
+
 def _cost_points(opf: Opf, unit: int, lower: float, upper: float) -> Floats:
     """(P, cost) at the corners of the unit's whole cost, from just outside its range."""
     segments = opf.costs.segments
     mine = segments.power == unit
-    slope, intercept, curve = segments.slope[mine], segments.intercept[mine], segments.curve[mine]
+    slope = segments.slope[mine]
+    intercept = segments.intercept[mine]
+    curve = segments.curve[mine]
     bends = (np.diff(curve) == 0) & (np.diff(slope) > 0)
     corners = -np.diff(intercept)[bends] / np.diff(slope)[bends]
     p = np.unique(np.r_[lower - 0.01, corners[(corners > lower) & (corners < upper)], upper + 0.01])
     lines = np.outer(slope, p) + intercept[:, None]
-    cost = sum(
-        (lines[curve == each].max(axis=0) for each in set(curve)), opf.costs.linear[unit] * p
-    )
+    heights = (lines[curve == each].max(axis=0) for each in set(curve))
+    cost = sum(heights, opf.costs.linear[unit] * p)
     return np.column_stack([p, cost])
 
 
 def _branches(opf: Opf, bounds: Bounds, ratings: Floats, start: Point) -> list[dict[str, Any]]:
-    grid, at = opf.grid, opf.layout
+    grid = opf.grid
+    at = opf.layout
     flow_from, flow_to = np.split(Flows(grid, start.va, start.vm).value, 2)
     branches = _rows(
         **{"f_bus": grid.near[: grid.n_branch] + 1, "t_bus": grid.far[: grid.n_branch] + 1},
@@ -181,7 +190,8 @@ def _pi_model(grid: Grid) -> dict[str, Any]:
 
 def _angle_ties(opf: Opf, bounds: Bounds) -> list[dict[str, Any]]:
     """A bus has no angle limits in PowerModels, but a branch of zero admittance can carry them."""
-    grid, offset = opf.grid, reference_angles(opf)
+    grid = opf.grid
+    offset = reference_angles(opf)
     lower, upper = bounds.lower[opf.layout.va] - offset, bounds.upper[opf.layout.va] - offset
     bounded = np.isfinite(lower) | np.isfinite(upper)
     bounded[grid.reference] = False
