@@ -10,12 +10,13 @@ _SLIVER = 1e-4
 
 
 def uncrossed(opf: Opf, margins: Floats) -> Floats:
-    """Margins that leave every quantity some headroom.
+    """Margins that leave every quantity some headroom: one per row, in p.u.
 
     As in the paper, bounds that would cross are reset to a narrower part of their original
     interval. Both margins shrink by one factor, so that both sides run the same risk.
     """
-    limits, own = opf.limits, opf.own_bounds
+    limits = opf.limits
+    own = opf.own_bounds
     factor = np.minimum((1 - _SLIVER) / np.maximum(_taken(opf, margins), _SLIVER), 1.0)
     # A row that is not the tightest on its quantity keeps the part of its margin that is free.
     edge = np.where(limits.side > 0, own.upper[limits.quantity], own.lower[limits.quantity])
@@ -29,8 +30,9 @@ def any_reset(opf: Opf, margins: Floats) -> bool:
 
 
 def _taken(opf: Opf, margins: Floats) -> Floats:
-    """The part of each quantity's range that the margins take up."""
-    own, tight = opf.own_bounds, opf.bounds(margins)
+    """The part of each quantity's range that the margins take up; 0 if the range is open."""
+    own = opf.own_bounds
+    tight = opf.bounds(margins)
     floor = own.lower.copy()
     floor[opf.layout.flow] = 0.0
     at = np.flatnonzero(np.isfinite(floor) & np.isfinite(own.upper))

@@ -12,22 +12,27 @@ from scipy.special import logsumexp, ndtri_exp
 from pandapower_cc.model.arrays import Complexes, Floats
 
 _DIRECTIONS = (np.arange(64) + 0.5) * 2 * np.pi / 64
+"""The angles, in rad, of the midpoint rule that integrates over the plane of the two normals."""
+
 _BISECTIONS = 12
+"""They narrow the bracket to 1/4096 of its width, before the secant step."""
 
 
 @dataclass(frozen=True, eq=False)
 class RatingCircle:
-    """Flows of positive real direction, with their ratings and deviations."""
+    """Flows of positive real direction, with their ratings and deviations, all in p.u."""
 
     rating: Floats
     bias: Complexes
     steps: Complexes
-    """Per flow, its deviation when two standard normals lie on the unit circle."""
+    """Per flow, its deviation when two standard normals lie on the unit circle: (flows, angles)."""
 
     @classmethod
     def of(
         cls, rating: Floats, bias: Complexes, variance: Floats, across: Floats, covariance: Floats
     ) -> "RatingCircle":
+        """From the variances along and `across` each flow, and their covariance, in p.u.²."""
+        # The Cholesky factor of the covariance is [[along, 0], [tied, free]].
         along = np.sqrt(variance)
         tied = np.divide(covariance, along, out=np.zeros(len(along)), where=along > 0)
         free = np.sqrt(np.maximum(across - tied**2, 0.0))
@@ -44,6 +49,7 @@ class RatingCircle:
         inside = self.rating[:, None] ** 2 - np.abs(centre) ** 2
         outwards = (centre.conj() * self.steps).real
         inside = np.maximum(inside, 1e-24 * self.rating[:, None] ** 2)
+        # The positive root r of |centre + r * step| = rating is inside / rate.
         rate = outwards + np.sqrt(outwards**2 + np.abs(self.steps) ** 2 * inside)
         radius = inside / np.maximum(rate, 1e-9 * inside)
         return -ndtri_exp(logsumexp(-(radius**2) / 2, axis=1) - np.log(len(_DIRECTIONS)))

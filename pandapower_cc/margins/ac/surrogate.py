@@ -19,7 +19,19 @@ _LEAST_WEIGHT = 0.01
 """Lighter terms add more noise than they explain. Many small errors leave none but the constant."""
 
 _MOST_TERMS = 80
+"""It bounds the memory and time of a fit: each term holds a value for every scenario."""
+
 _DRAWS_PER_TERM = 3
+"""A fit takes one shared term for so many power flows, so that it stays overdetermined."""
+
+_RANK_CUTOFF = 1e-6
+"""The shared terms count as dependent where a singular value is below this part of the largest."""
+
+_RIDGE = 1e-4
+"""Drops an own term that the shared ones already hold, as with one error alone."""
+
+_LEAST_FREEDOM = 0.05
+"""The floor on 1 - leverage: a leave-one-out error is at most 20 times the fit's own."""
 
 
 class Surrogate:
@@ -31,6 +43,7 @@ class Surrogate:
         weights = (directions / np.sqrt(variances)).T.astype(scenarios.dtype)
         centre = weights @ errors.mean
         self._scores = (weights @ scenarios.T - centre[:, None]).astype(np.float32)
+        """Each principal component, in its standard deviations: shape (components, scenarios)."""
 
     @cached_property
     def coordinates(self) -> Floats:
@@ -48,6 +61,7 @@ class Surrogate:
         return terms
 
     def _weighted_terms(self) -> Iterator[tuple[float, tuple[int, ...]]]:
+        """Each monomial's weight, and the components that it multiplies. The constant is first."""
         yield np.inf, ()
         sizes = np.sqrt(self._shares).tolist()
         for degree, weight in _WEIGHT_BY_DEGREE.items():
@@ -68,9 +82,8 @@ class Surrogate:
         size = np.abs(linear[:, known]).max(axis=1, keepdims=True) + np.float32(1e-20)
         own = linear / size
         at_known = np.stack([own[:, known], own[:, known] ** 2], axis=2).astype(float)
-        shared, of_own, errors = _least_squares(
-            terms[:, known].T.astype(float), at_known, residuals
-        )
+        shared_at_known = terms[:, known].T.astype(float)
+        shared, of_own, errors = _least_squares(shared_at_known, at_known, residuals)
         slope, bend = of_own.astype(np.float32).T[:, :, None]
         return shared.astype(np.float32) @ terms + own * (slope + bend * own), errors
 
@@ -82,15 +95,16 @@ def _least_squares(shared: Floats, own: Floats, values: Floats) -> tuple[Floats,
     terms are projected out once for all rows (Frisch and Waugh).
     """
     basis, singular, turn = np.linalg.svd(shared, full_matrices=False)
-    kept = singular > 1e-6 * singular[0]
-    basis, singular, turn = basis[:, kept], singular[kept], turn[kept]
+    kept = singular > _RANK_CUTOFF * singular[0]
+    basis = basis[:, kept]
+    singular = singular[kept]
+    turn = turn[kept]
     rest = own - basis @ (basis.T @ own)
-    # The ridge drops an own term that the shared ones already hold, as with one error alone.
-    inverse = np.linalg.inv(rest.transpose(0, 2, 1) @ rest + 1e-4 * np.eye(2))
+    inverse = np.linalg.inv(rest.transpose(0, 2, 1) @ rest + _RIDGE * np.eye(2))
     solver = rest @ inverse
     of_own = np.einsum("rdk,rd->rk", solver, values)
     left = values - np.einsum("rdk,rk->rd", own, of_own)
     projected = left @ basis
     leverage = (basis**2).sum(axis=1) + (solver * rest).sum(axis=2)
-    errors = (left - projected @ basis.T) / np.maximum(1 - leverage, 0.05)
+    errors = (left - projected @ basis.T) / np.maximum(1 - leverage, _LEAST_FREEDOM)
     return (projected / singular) @ turn, of_own, errors

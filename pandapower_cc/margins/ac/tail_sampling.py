@@ -25,8 +25,17 @@ _LEAST_AT_MARGIN = 2
 """However well the surrogate fits elsewhere, so many power flows test it at each margin."""
 
 _MOST_ROUNDS = 10
-_BORDER_DRAWS, _BORDER_ROUNDS = 16, 4
-"""To trace where power flows cease to exist. Each that diverges costs a dozen factorisations."""
+"""The most times that power flows are added and the surrogate is fitted again."""
+
+_BORDER_DRAWS = 16
+_BORDER_ROUNDS = 4
+"""The draws per round, and the rounds, that trace where power flows cease to exist.
+
+Each that diverges costs a dozen factorisations.
+"""
+
+_LEAST_KNOWN = 4
+"""The fewest power flows that a surrogate is fitted to, or that its error is measured on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +48,7 @@ class Request:
     """Per row, the number of scenarios against which a misplaced one counts."""
     least: int
     most: int
-    """Power flows."""
+    """The power flows to run, at least and at most."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +68,9 @@ class TailSampler:
     def __init__(
         self, response: Response, scenarios: Floats, surrogate: Surrogate, request: Request
     ) -> None:
-        self._response, self._scenarios, self._surrogate = response, scenarios, surrogate
+        self._response = response
+        self._scenarios = scenarios
+        self._surrogate = surrogate
         self._request = request
         self.linear = response.deviations(request.rows, scenarios)
         self._exact = np.zeros(self.linear.shape, np.float32)
@@ -70,6 +81,7 @@ class TailSampler:
 
     @property
     def draws(self) -> int:
+        """The power flows run so far."""
         return int(self._solved.sum())
 
     def run(self) -> Floats:
@@ -78,7 +90,7 @@ class TailSampler:
         self._trace_divergence()
         for attempt in range(_MOST_ROUNDS + 1):
             known = np.flatnonzero(self._solved & ~self.diverged)
-            if len(known) < 4 or not len(self.linear):
+            if len(known) < _LEAST_KNOWN or not len(self.linear):
                 self._solve(self._unsolved(self._request.least - self.draws))
                 return np.where(self.diverged, -np.inf, self._exact)
             predicted, errors = self._surrogate.fit(self.linear, known, self._exact[:, known])
@@ -90,7 +102,8 @@ class TailSampler:
 
     def _first_draws(self) -> Ints:
         """Half at random, and half from the largest errors inwards, where the margins lie."""
-        count, request = len(self._scenarios), self._request
+        count = len(self._scenarios)
+        request = self._request
         if count <= 3 * FIRST_DRAWS:
             return self._order
         by_size = np.argsort(-np.linalg.norm(self._surrogate.coordinates, axis=1))
@@ -100,16 +113,19 @@ class TailSampler:
         return np.union1d(by_size[ranks], self._order[: FIRST_DRAWS // 2])
 
     def _solve(self, chosen: Ints) -> bool:
-        """Whether any power flow was left to run."""
+        """Runs the power flows of `chosen`, as far as the request allows. False if it ran none."""
         chosen = chosen[~self._solved[chosen]][: max(self._request.most - self.draws, 0)]
         if len(chosen):
-            rows, scenarios = self._request.rows, self._scenarios[chosen]
+            rows = self._request.rows
+            scenarios = self._scenarios[chosen]
             deviations, converged = ac_deviations(self._response, rows, scenarios)
             self._exact[:, chosen] = deviations - self.linear[:, chosen]
-            self._solved[chosen], self.diverged[chosen] = True, ~converged
+            self._solved[chosen] = True
+            self.diverged[chosen] = ~converged
         return len(chosen) > 0
 
     def _unsolved(self, count: int, among: Mask | bool = True) -> Ints:
+        """Up to `count` scenarios `among` these that are neither solved nor taken as diverged."""
         wanted = ~self._solved & ~self.diverged & among
         return self._order[wanted[self._order]][: max(count, 0)]
 
@@ -145,16 +161,20 @@ class TailSampler:
                 return
 
     def _band(self, row: int, predicted: Floats, known: Ints, errors: Floats) -> _Band:
-        """With a fit's error s, and a distance ℓ over which the risk changes by a factor e, n power
+        """The scenarios around this row's margin, and how many more of them need a power flow.
+
+        With a fit's error s, and a distance ℓ over which the risk changes by a factor e, n power
         flows at the margin leave the risk a relative error of s / (ℓ √n). The scenarios within
         2 s of the margin are 4 s / ℓ times as many as those beyond it, which measures s / ℓ.
         """
         values = np.where(self.diverged, -np.inf, self.linear[row] + predicted[row])
-        last, allowed = len(values) - 1, int(self._request.allowed[row])
+        last = len(values) - 1
+        allowed = int(self._request.allowed[row])
+        # The values that twice as many scenarios as allowed exceed, as many, and half as many.
         ranks = np.maximum([last - 2 * allowed - 2, last - allowed, last - allowed // 2], 0)
         low, margin, high = np.maximum(np.partition(values, ranks)[ranks], -1e30)
         distance = np.abs(values - margin)
-        nearest = np.argsort(distance[known])[: max(len(known) // 3, 4)]
+        nearest = np.argsort(distance[known])[: max(len(known) // 3, _LEAST_KNOWN)]
         error = float(np.sqrt(np.mean(errors[row, nearest] ** 2)))
         doubtful = distance <= 2 * error
         inside = doubtful | ((values >= low) & (values <= high))
@@ -169,7 +189,10 @@ class TailSampler:
     def _completed(
         self, predicted: Floats, known: Ints, errors: Floats, bands: list[_Band]
     ) -> Floats:
-        """The prediction with its errors put back. A margin that lacks draws errs on the safe side."""
+        """The prediction with its errors put back, on the safe side where a margin lacks draws.
+
+        `predicted` is changed in place.
+        """
         for values, own, band in zip(predicted, errors.astype(np.float32), bands, strict=True):
             for part in (band.inside, ~band.inside):
                 alike = own[part[known]]
