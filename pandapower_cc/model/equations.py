@@ -19,14 +19,14 @@ def end_variables(grid: Grid, ends: Ints | slice = slice(None)) -> Ints:
 
 
 def by_end(grid: Grid, gradient: Floats, n_column: int) -> sparse.csr_array:
-    """A row per end, from its derivatives by its `end_variables`."""
+    """A row per end, from its derivatives by its `end_variables`, which have shape (4, ends)."""
     columns = end_variables(grid).T.ravel()
     starts = np.arange(0, len(columns) + 1, 4)
     return sparse.csr_array((gradient.T.ravel(), columns, starts), (len(grid.near), n_column))
 
 
 class Flows:
-    """The complex power into branch ends, with derivatives by their `end_variables`.
+    """The complex power into branch ends in p.u., with derivatives by their `end_variables`.
 
     With `per_volt` it is divided by vm, which makes its magnitude the current. Unlike the
     current's phasor it does not rotate with the bus angle, so it stays nearly linear.
@@ -39,6 +39,7 @@ class Flows:
         near, far = grid.near[ends], grid.far[ends]
         self._near, self._far = vm[near], vm[far]
         self._order = 0 if per_volt else 1
+        """The power of vm_near in the mutual term."""
         rotated = self._far * np.exp(1j * (va[near] - va[far]))
         factor = 1.0 if per_volt else self._near
         self._own = grid.y_self[ends].conj() * self._near * factor
@@ -96,7 +97,10 @@ def generation(grid: Grid, units: Units, power: Complexes) -> Complexes:
 
 
 def mismatch(grid: Grid, units: Units, va: Floats, vm: Floats, power: Complexes) -> Complexes:
-    """The power that leaves each bus, less the power that enters it."""
+    """The equations (1): the power that leaves each bus, less the power that enters it.
+
+    All is in p.u. and rad. `power` is each unit's P + jQ.
+    """
     voltage = vm * np.exp(1j * va)
     drawn = by_part(demand_factor(grid, vm), net_demand(grid, units, power))
     return voltage * (grid.ybus @ voltage).conj() + drawn - generation(grid, units, power)

@@ -1,4 +1,4 @@
-"""How `runpp` splits a bus's Q between the units that regulate it: at one fraction of each range."""
+"""How `runpp` splits a bus's Q between the units regulating it: at one fraction of each range."""
 
 import numpy as np
 
@@ -8,8 +8,9 @@ from pandapower_cc.model.problem import Opf
 
 
 def split_q(opf: Opf, q: Floats) -> Floats:
-    """The units' Q with the same total at each bus, split as in `runpp`."""
-    units, split = opf.units, _is_split(opf)
+    """The units' Q, in p.u., with the same total at each bus, split as in `runpp`."""
+    units = opf.units
+    split = _is_split(opf)
     anchor = _anchors(opf)
     rest = sum_by(units.bus, (q - anchor) * split, opf.grid.n_bus)
     return np.where(split, anchor + units.q_share * rest[units.bus], q)
@@ -17,11 +18,15 @@ def split_q(opf: Opf, q: Floats) -> Floats:
 
 def shared_margins(opf: Opf, margins: Floats) -> Floats:
     """Units on one bus move together, so the strictest of their Q margins holds them all back."""
-    limits, units, at = opf.limits, opf.units, opf.layout.q
+    limits = opf.limits
+    units = opf.units
+    at = opf.layout.q
     moving = at.start + np.flatnonzero(_is_split(opf) & (units.q_share > 0))
     rows = np.flatnonzero(np.isin(limits.quantity, moving))
     unit = limits.quantity[rows] - at.start
-    group, share = 2 * units.bus[unit] + (limits.side[rows] > 0), units.q_share[unit]
+    # A group is one side of one bus's Q.
+    group = 2 * units.bus[unit] + (limits.side[rows] > 0)
+    share = units.q_share[unit]
     shared = margins.copy()
     shared[rows] = share * max_by(group, margins[rows] / share, 2 * opf.grid.n_bus)[group]
     return shared
@@ -29,8 +34,10 @@ def shared_margins(opf: Opf, margins: Floats) -> Floats:
 
 def q_ties(opf: Opf) -> Links:
     """The split as constraints, where Q has a price. Elsewhere it can be made after the solve."""
-    units, anchor = opf.units, _anchors(opf)
+    units = opf.units
+    anchor = _anchors(opf)
     tied = np.flatnonzero(_is_split(opf) & _at_bus(opf, _priced(opf)))
+    # Each bus's unit with the largest share leads, and the others are tied to it.
     by_share = tied[np.argsort(units.q_share[tied])]
     leader_at = np.zeros(opf.grid.n_bus, np.int64)
     leader_at[units.bus[by_share]] = by_share
@@ -48,8 +55,11 @@ def _is_split(opf: Opf) -> Mask:
     It has none beside an ext_grid, to which it gives no Q, so there a price may decide. Between
     ranges that are open on different sides it gives some 10⁸ Mvar to each.
     """
-    units, bounds, at = opf.units, opf.own_bounds, opf.layout
+    units = opf.units
+    bounds = opf.own_bounds
+    at = opf.layout
     below, above = np.isinf(bounds.lower[at.q]), np.isinf(bounds.upper[at.q])
+    # How many kinds of open range each unit's bus has.
     kinds = sum(_at_bus(opf, kind) * 1 for kind in (below & above, below & ~above, above & ~below))
     at_reference = bounds.width[at.va][units.bus] == 0
     linked = np.isin(len(units) + np.arange(len(units)), units.links.receiver)
@@ -71,6 +81,7 @@ def _anchors(opf: Opf) -> Floats:
 
 
 def _priced(opf: Opf) -> Mask:
+    """The units whose Q has a cost."""
     return opf.costs.priced[len(opf.units) :]
 
 

@@ -27,6 +27,7 @@ def lengthened(opf: Opf) -> Grid:
     size = np.abs(grid.y_mutual).reshape(2, -1).max(axis=0)
     # Only with ratio 1 and no shift is the series admittance the mutual one.
     plain = np.abs(grid.y_self + grid.y_mutual).reshape(2, -1).max(axis=0) < 1e-5 * size
+    # The factor by which each branch's impedance falls short of the least one.
     lack = plain * size * np.maximum(_LEAST_DROP / _largest_flows(opf), _LEAST_IMPEDANCE)
     if not (lack > 1).any():
         return grid
@@ -38,17 +39,22 @@ def lengthened(opf: Opf) -> Grid:
 
 def _largest_flows(opf: Opf) -> Floats:
     """Per branch, in p.u.: its limit, or all the power that the net speaks of."""
-    own, at = opf.own_bounds, opf.layout
+    own = opf.own_bounds
+    at = opf.layout
     powers = np.abs(np.r_[opf.grid.demand, opf.units.set_point, own.upper[at.p]])
     total = max(powers[np.isfinite(powers)].sum(), 1.0)
     return np.minimum(own.upper[at.flow].reshape(2, -1).min(axis=0), total)
 
 
 def _even_in_loops(grid: Grid, lack: Floats, short: Mask) -> Floats:
-    """One factor for all branches of a loop of short ones, so that the flow splits as before."""
+    """One factor for all branches of a loop of short ones, so that the flow splits as before.
+
+    `lack` is the factor that each branch would need alone. The result is at least 1.
+    """
     import networkx as nx
 
-    graph, factor = nx.Graph(), np.ones(len(lack))
+    graph = nx.Graph()
+    factor = np.ones(len(lack))
     for branch in np.flatnonzero(short):  # a node of its own keeps parallel branches apart
         graph.add_edges_from((end[branch], -1 - branch) for end in (grid.near, grid.far))
     for block in nx.biconnected_components(graph):
