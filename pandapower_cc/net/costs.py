@@ -18,11 +18,16 @@ from pandapower_cc.net.units import BALANCING, NETTED, Blocks
 logger = logging.getLogger(__name__)
 
 _PRICED = {**{name: name for name in (*BALANCING, *NETTED)}, "dcline": "dcline.from"}
+"""For each `et` that may have a cost, the block of units that it prices."""
+
+_WOBBLE = 1e-4
+"""Slopes computed from rounded points may fall by this part of the largest on a straight line."""
 
 
 def read_costs(network: Network, blocks: Blocks, n_unit: int, faults: list[Fault]) -> Costs:
     """Rows for fixed or dead elements do not count. With none left, generation is minimised."""
-    base, polynomials = network.grid.base_mva, network.tables["poly_cost"]
+    base = network.grid.base_mva
+    polynomials = network.tables["poly_cost"]
     unit, sign = _priced_units(polynomials, blocks, faults)
     rows = unit >= 0
     segments = _segments(network.tables["pwl_cost"], blocks, n_unit, base, faults)
@@ -31,6 +36,7 @@ def read_costs(network: Network, blocks: Blocks, n_unit: int, faults: list[Fault
         return replace(Costs.none(n_unit), linear=np.repeat([base, 0.0], n_unit))
 
     def coefficients(degree: int) -> Floats:
+        """Of this degree, for each of [p, q] in p.u. of generation."""
         factor = (sign[rows] * base) ** degree
         parts = (polynomials[POLYNOMIAL_COLUMNS[part][degree]][rows] * factor for part in "pq")
         return np.concatenate([sum_by(unit[rows], part, n_unit) for part in parts])
@@ -46,11 +52,13 @@ def priced_units(tables: Tables, blocks: Blocks) -> Ints:
 
 def _priced_units(table: Table, blocks: Blocks, faults: list[Fault]) -> tuple[Ints, Floats]:
     """The unit that each row prices, or -1, and the element's own power per unit of generation."""
-    unit, sign = np.full(len(table), -1), np.ones(len(table))
+    unit = np.full(len(table), -1)
+    sign = np.ones(len(table))
     known = np.isin(table["et"].astype(str), list(_PRICED))
     faults.extend(table.faults(~known, "et", f"must be one of {', '.join(_PRICED)}"))
     for et, key in _PRICED.items():
-        block, rows = blocks[key], table["et"] == et
+        block = blocks[key]
+        rows = table["et"] == et
         if rows.any():
             units = np.full(len(block.table) + 1, -1)
             units[block.rows] = block.units
@@ -62,6 +70,7 @@ def _priced_units(table: Table, blocks: Blocks, faults: list[Fault]) -> tuple[In
 def _segments(
     table: Table, blocks: Blocks, n_unit: int, base: float, faults: list[Fault]
 ) -> Segments:
+    """The lines of all piecewise-linear costs, with slopes per p.u. of generation."""
     unit, sign = _priced_units(table, blocks, faults)
     curves = [np.zeros((0, 4))]
     for row in np.flatnonzero(unit >= 0):
@@ -73,9 +82,8 @@ def _segments(
         except ValueError as error:
             faults.extend(table.faults(np.array([row]), "points", str(error)))
             continue
-        owner = np.full(
-            (len(slope), 2), (len(curves) - 1, unit[row] + n_unit * (power_type == "q"))
-        )
+        priced = unit[row] + n_unit * (power_type == "q")
+        owner = np.full((len(slope), 2), (len(curves) - 1, priced))
         curves.append(np.column_stack([owner, slope * sign[row] * base, intercept]))
     curve, power, slope, intercept = np.concatenate(curves).T
     return Segments(curve.astype(np.int64), power.astype(np.int64), slope, intercept)
@@ -93,7 +101,6 @@ def _lines(points: Any) -> tuple[Floats, Floats]:
         raise ValueError("must be a list of [from, to, slope]")
     if not (np.allclose(lower[1:], upper[:-1], rtol=1e-9) and (lower <= upper).all()):
         raise ValueError("each segment must begin where the one before ends")
-    # Slopes computed from rounded points wobble on a straight line.
-    if (np.diff(slope) < -1e-4 * np.abs(slope).max()).any():
+    if (np.diff(slope) < -_WOBBLE * np.abs(slope).max()).any():
         raise ValueError("non-convex piecewise costs are not supported: the slopes must not fall")
     return slope, np.concatenate([[0.0], np.cumsum(-np.diff(slope) * lower[1:])])

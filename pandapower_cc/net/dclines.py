@@ -26,6 +26,7 @@ def both_ways(dcline: Table) -> Mask:
 
 
 def dcline_faults(dcline: Table) -> Iterator[Fault]:
+    """Lossy dclines whose direction the OPF, or this pandapower's `runpp`, cannot follow."""
     lossy = dcline.in_service & ((dcline["loss_percent"] != 0) | (dcline["loss_mw"] != 0))
     if not DCLINES_REVERSE:
         problem = (
@@ -36,6 +37,5 @@ def dcline_faults(dcline: Table) -> Iterator[Fault]:
         yield from dcline.faults(lossy & ~signed & only_backwards(dcline), "p_mw", problem)
     else:
         turning = lossy & both_ways(dcline) & (dcline["loss_percent"] != 0)
-        yield from dcline.faults(
-            turning, "min_p_mw", "a dcline with loss_percent flows one way only"
-        )
+        problem = "a dcline with loss_percent flows one way only"
+        yield from dcline.faults(turning, "min_p_mw", problem)

@@ -33,6 +33,8 @@ from pandapower_cc.net.versions import CONSTANT_CURRENT, CONSTANT_IMPEDANCE
 RESULT_TABLES = tuple(f"res_{name}" for name in get_relevant_elements("pf"))
 
 _MOST_BUSES_UNCOMPILED = 100_000
+"""While bus indices stay below this, the converter's numba loops run as plain Python."""
+
 _LOOKUPS = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
 _CONVERTER_ERRORS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, Warning)
 
@@ -41,7 +43,8 @@ class Network:
     """A converted net: its `grid`, and where each element stands in it."""
 
     def __init__(self, net: pandapowerNet, tables: Tables) -> None:
-        self.tables, self._sn_mva = tables, float(net.sn_mva)
+        self.tables = tables
+        self._sn_mva = float(net.sn_mva)
         self.user_options = user_options(net)
         self._work = _working_copy(net, tables)
         self._unsupported = {
@@ -94,7 +97,8 @@ class Network:
         self, va: Floats, vm: Floats, powers: dict[str, Complexes]
     ) -> dict[str, pd.DataFrame]:
         """What `runpp` writes for this state. `powers` holds each table's own P + jQ in MVA."""
-        work, ppc = copy.copy(self._work), {**self._ppc}
+        work = copy.copy(self._work)
+        ppc = {**self._ppc}
         ppc.update({name: ppc[name].copy() for name in ("bus", "branch", "gen")})
         work["_ppc"] = ppc
         ppc["bus"][: len(vm), idx_bus.VM] = vm
@@ -116,6 +120,7 @@ class Network:
     def _write_powers(
         self, work: pandapowerNet, ppc: dict[str, Any], powers: dict[str, Complexes]
     ) -> None:
+        """Puts the dispatch, in MVA, where pandapower's result functions read it."""
         for name in ("load", "sgen", "storage"):
             chosen = self.tables[name]["controllable"]
             if chosen.any():
@@ -125,16 +130,18 @@ class Network:
                 frame.loc[chosen, "scaling"] = 1.0
         # pandapower appends two gens for each dcline: the to side, then the from side.
         dcline = np.column_stack([powers["dcline.to"], powers["dcline.from"]]).ravel()
-        for name, power in (
-            ("ext_grid", powers["ext_grid"]),
-            ("gen", np.r_[powers["gen"], dcline]),
-        ):
+        generated = {"ext_grid": powers["ext_grid"], "gen": np.r_[powers["gen"], dcline]}
+        for name, power in generated.items():
             rows = slice(*work._gen_order.get(name, (0, 0)))
             live = power[work._is_elements[name]]
-            ppc["gen"][rows, idx_gen.PG], ppc["gen"][rows, idx_gen.QG] = live.real, live.imag
+            ppc["gen"][rows, idx_gen.PG] = live.real
+            ppc["gen"][rows, idx_gen.QG] = live.imag
 
     def _grid(self) -> Grid:
-        bus, branch, base = self._ppci["bus"], self._ppci["branch"].real, self._ppci["baseMVA"]
+        """The converter's arrays in p.u. An island with several references keeps its first."""
+        bus = self._ppci["bus"]
+        branch = self._ppci["branch"].real
+        base = self._ppci["baseMVA"]
         self._refuse_short_circuits(branch)
         with _converter():
             y_tt, y_ff, y_ft, y_tf = branch_vectors(branch, len(branch))
@@ -157,6 +164,7 @@ class Network:
         )
 
     def _refuse_short_circuits(self, branch: Floats) -> None:
+        """Raises `InputError` for each element whose branch has no finite admittance."""
         size = np.hypot(branch[:, idx_brch.BR_R], branch[:, idx_brch.BR_X])
         others = branch[:, [idx_brch.BR_B, idx_brch.TAP, idx_brch.SHIFT]]
         bad = np.flatnonzero(~(size > 0) | ~np.isfinite(others).all(axis=1))
@@ -200,6 +208,7 @@ def _uncompiled(tables: Tables) -> Iterator[None]:
 
 
 def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:
+    """A net that the converter may change, with the checked tables and our own base."""
     work = copy.copy(net)
     for name in UNSUPPORTED:
         if name in net:

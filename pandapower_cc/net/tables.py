@@ -14,6 +14,7 @@ from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, Column
 
 _TRUTH = {True: 1.0, False: 0.0, "true": 1.0, "false": 0.0}
 _MOST_LISTED = 10
+"""The indices that a message names before it ends in "..."."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,7 @@ def read_tables(net: pandapowerNet, faults: list[Fault]) -> Tables:
 
 
 def _structure_faults(name: str, frame: Any) -> list[Fault]:
+    """What keeps a table from being read at all."""
     if not isinstance(frame, pd.DataFrame):
         return [Fault("the table is missing", name)]
     if len(frame) == 0:
@@ -87,9 +89,9 @@ def _structure_faults(name: str, frame: Any) -> list[Fault]:
     if frame.index.inferred_type != "integer" or frame.index.min() < 0:
         return [Fault("the index must hold whole numbers from 0 up", name)]
     labels, columns = (axis[axis.duplicated()] for axis in (frame.index, frame.columns))
-    return [Fault("the index occurs more than once", name, label) for label in labels.unique()] + [
-        Fault("the column occurs more than once", name, column=column) for column in columns
-    ]
+    faults = [Fault("the index occurs more than once", name, label) for label in labels.unique()]
+    faults += [Fault("the column occurs more than once", name, column=column) for column in columns]
+    return faults
 
 
 def _read_table(name: str, frame: pd.DataFrame, faults: list[Fault]) -> Table:
@@ -100,11 +102,13 @@ def _read_table(name: str, frame: pd.DataFrame, faults: list[Fault]) -> Table:
 
 
 def _read_column(table: Table, column: str, spec: Column, faults: list[Fault]) -> NDArray[Any]:
+    """The column in its schema's type. Bad cells of rows in service go to `faults`."""
     present = len(table) > 0 and column in table.source
     if spec.dtype == "text":
         texts = table.source[column].to_numpy(object, na_value=None) if present else None
         return np.full(len(table), None) if texts is None else texts.copy()
-    values, unreadable = np.full(len(table), np.nan), np.zeros(len(table), bool)
+    values = np.full(len(table), np.nan)
+    unreadable = np.zeros(len(table), bool)
     if present:
         values, unreadable = _numbers(table.source[column], spec)
     elif spec.default is None and table.in_service.any():
@@ -135,6 +139,7 @@ def _numbers(cells: pd.Series, spec: Column) -> tuple[Floats, Mask]:
 
 
 def _stand_in(spec: Column) -> float:
+    """The value of a blank or faulty cell."""
     if spec.dtype == "bus":
         return -1
     return 1.0 if spec.default is None else spec.default
