@@ -33,35 +33,18 @@ def draw_risk_map(net: pandapowerNet, ax: Axes | None) -> Axes:
     ax = axes(ax, (7.0, 5.5))
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LogNorm
-    from pandapower.plotting import create_bus_collection, create_line_collection
 
     drawing, radius = _drawing(net)
+    # A power of ten, at least a decade below the smallest ε.
     floor = 10.0 ** np.floor(np.log10(np.nanmin([0.01, stored_risk(net)["epsilon"].min()]) / 10))
     colours: dict[str, Any] = {"cmap": "plasma_r", "norm": LogNorm(floor, 0.5)}
-    width = float(np.clip(25 / len(net.bus) ** 0.5, 0.4, 1.5))
-    lines, buses = (_risky(drawing[name], floor) for name in ("line", "bus"))
-    for collection in (
-        create_line_collection(drawing, color=GREY, linewidths=width, zorder=1),
-        create_bus_collection(drawing, size=radius, color=GREY, zorder=2),
-        create_line_collection(drawing, lines.index, z=lines, linewidths=3.5, zorder=3, **colours),
-        create_bus_collection(
-            drawing,
-            buses.index,
-            max(1.4 * radius, _extent(drawing) / 110),
-            z=buses,
-            zorder=4,
-            **colours,
-        ),
-    ):
+    for collection in _collections(drawing, radius, floor, colours):
         if collection is not None:
             ax.add_collection(collection)
     _ring_shortfalls(ax, drawing)
-    for bus, *place in (
-        drawing.bus[["x", "y"]].itertuples() if len(net.bus) <= MOST_LABELLED else ()
-    ):
-        ax.annotate(
-            str(bus), (place[0], place[1]), (8, 6), textcoords="offset points", size="small"
-        )
+    if len(net.bus) <= MOST_LABELLED:
+        for bus, x, y in drawing.bus[["x", "y"]].itertuples():
+            ax.annotate(str(bus), (x, y), (8, 6), textcoords="offset points", size="small")
     ax.autoscale_view()
     ax.set_aspect("equal", "datalim")
     ax.set_axis_off()
@@ -72,17 +55,35 @@ def draw_risk_map(net: pandapowerNet, ax: Axes | None) -> Axes:
     return ax
 
 
+def _collections(
+    drawing: pandapowerNet, radius: float, floor: float, colours: dict[str, Any]
+) -> list[Any]:
+    """The whole grid in grey, and on top of it what breaks with probability `floor` or more."""
+    from pandapower.plotting import create_bus_collection, create_line_collection
+
+    width = float(np.clip(25 / len(drawing.bus) ** 0.5, 0.4, 1.5))
+    lines, buses = (_risky(drawing[name], floor) for name in ("line", "bus"))
+    risky_radius = max(1.4 * radius, _extent(drawing) / 110)
+    return [
+        create_line_collection(drawing, color=GREY, linewidths=width, zorder=1),
+        create_bus_collection(drawing, size=radius, color=GREY, zorder=2),
+        create_line_collection(drawing, lines.index, z=lines, linewidths=3.5, zorder=3, **colours),
+        create_bus_collection(drawing, buses.index, risky_radius, z=buses, zorder=4, **colours),
+    ]
+
+
 def _risky(table: pd.DataFrame, floor: float) -> pd.Series:
     """The riskiest last, so that they lie on top."""
     return table["probability"][table["probability"] >= floor].sort_values()
 
 
 def _extent(drawing: pandapowerNet) -> float:
+    """The longer side of the box around the buses; 1 if they all lie on one spot."""
     return float(np.ptp(drawing.bus[["x", "y"]].to_numpy(), axis=0).max()) or 1.0
 
 
 def _drawing(net: pandapowerNet) -> tuple[pandapowerNet, float]:
-    """A net for pandapower's collections, with every branch as a line; and the radius of a bus."""
+    """A net for pandapower's collections, with every branch as a line; and a bus's radius."""
     line = branches(net)
     places, surveyed = bus_positions(net, line)
     bus = pd.DataFrame(places, net.bus.index, ["x", "y"])
@@ -105,9 +106,8 @@ def _drawing(net: pandapowerNet) -> tuple[pandapowerNet, float]:
 
 
 def _geojson(kind: str, places: Floats, better: Floats | None = None) -> str:
-    return json.dumps(
-        {"coordinates": (places if better is None else better).tolist(), "type": kind}
-    )
+    shown = places if better is None else better
+    return json.dumps({"coordinates": shown.tolist(), "type": kind})
 
 
 def _buses_of(net: pandapowerNet, risk: pd.DataFrame) -> pd.Series:

@@ -22,15 +22,17 @@ _ENDS = (
     ("switch", "bus", "element"),
 )
 _PIVOTS = 50
+"""The buses from which hops are counted. The layout's work grows with this times all buses."""
+
 _LARGEST_REFINED = 300
+"""The most buses for Kamada-Kawai, which needs the hops between all pairs."""
 
 
 def branches(net: pandapowerNet) -> pd.DataFrame:
     """`et`, `element`, `from_bus` and `to_bus` of all that joins two buses."""
     columns = ["et", "element", "from_bus", "to_bus"]
-    return pd.DataFrame(list(_branches(net)), columns=columns).astype(
-        dict.fromkeys(columns[1:], int)
-    )
+    table = pd.DataFrame(list(_branches(net)), columns=columns)
+    return table.astype(dict.fromkeys(columns[1:], int))
 
 
 def _branches(net: pandapowerNet) -> Iterator[tuple[Any, ...]]:
@@ -52,26 +54,29 @@ def coordinates(geo: Any, dimensions: int) -> Floats | None:
 
 
 def bus_positions(net: pandapowerNet, edges: pd.DataFrame) -> tuple[Floats, bool]:
-    """A row per bus, and whether they come from the net's geodata."""
-    count, places = len(net.bus), np.full((len(net.bus), 2), np.nan)
+    """Shape (buses, 2), and whether they come from the geodata, which half the buses must have."""
+    count = len(net.bus)
+    places = np.full((len(net.bus), 2), np.nan)
     for row, geo in enumerate(net.bus.get("geo", ())):
         if (point := coordinates(geo, 1)) is not None:
             places[row] = point
     ends = tuple(net.bus.index.get_indexer(edges[end]) for end in ("from_bus", "to_bus"))
     graph = sparse.csr_array((np.ones(len(edges)), ends), (count, count))
-    graph, known = ((graph + graph.T) > 0).astype(float), np.isfinite(places[:, 0])
+    graph = ((graph + graph.T) > 0).astype(float)
+    known = np.isfinite(places[:, 0])
     if known.sum() < count / 2 or not np.ptp(places[known], axis=0).any():
         return _by_hops(graph), False
     return _between_neighbours(graph, places, known), True
 
 
 def _between_neighbours(graph: Any, places: Floats, known: Any) -> Floats:
-    """A slight pull to the centre also places buses that have no placed neighbour."""
+    """Fills the gaps in `places`, each bus at the mean of its neighbours.
+
+    A slight pull to the centre also places buses that have no placed neighbour.
+    """
     if not known.all():
-        centre, rows = (
-            places[known].mean(axis=0),
-            sparse.csr_array(csgraph.laplacian(graph))[~known],
-        )
+        centre = places[known].mean(axis=0)
+        rows = sparse.csr_array(csgraph.laplacian(graph))[~known]
         system = rows[:, ~known] + 1e-6 * sparse.eye_array(rows.shape[0])
         pull = -rows[:, known] @ (places[known] - centre)
         places[~known] = centre + splu(sparse.csc_matrix(system)).solve(pull)
@@ -95,5 +100,6 @@ def _by_hops(graph: Any) -> Floats:
 
 
 def _hops(graph: Any, sources: Any) -> Floats:
+    """Shape (sources, buses). Other islands count as about half the longest path away."""
     hops = csgraph.shortest_path(graph, unweighted=True, indices=sources)
     return np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() / 2 + 1)

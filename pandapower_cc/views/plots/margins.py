@@ -1,4 +1,4 @@
-"""Voltages and loadings, with the room that forecast errors need."""
+"""Voltages and loadings, with the margins that forecast errors need."""
 
 from __future__ import annotations
 
@@ -43,12 +43,14 @@ def voltage_profile(net: pandapowerNet, ax: Axes | None = None) -> Axes:
 def draw_voltage_profile(net: pandapowerNet, ax: Axes | None) -> Axes:
     """Of a net whose results are known to be current."""
     summary = run_summary(net)
-    ax, vm = axes(ax), net.res_bus["vm_pu"].astype(float).dropna().sort_values()
+    ax = axes(ax)
+    vm = net.res_bus["vm_pu"].astype(float).dropna().sort_values()
+    # Where a bus has no limit, and so no margin, the band is z standard deviations.
     normal = -ndtri(summary["epsilon_vm"]) * net.res_bus_cc["std_vm_pu"].astype(float)[vm.index]
-    low, high = (
-        _needed(net, f"{side}_vm_pu").reindex(vm.index).fillna(normal) for side in ("min", "max")
-    )
-    edges, few = np.arange(len(vm) + 1) - 0.5, len(vm) <= MOST_LABELLED
+    low = _needed(net, "min_vm_pu").reindex(vm.index).fillna(normal)
+    high = _needed(net, "max_vm_pu").reindex(vm.index).fillna(normal)
+    edges = np.arange(len(vm) + 1) - 0.5
+    few = len(vm) <= MOST_LABELLED
     ax.plot(
         vm.to_numpy(),
         "o" if few else "-",
@@ -74,9 +76,8 @@ def draw_voltage_profile(net: pandapowerNet, ax: Axes | None) -> Axes:
 
 
 def _voltage_limit(net: pandapowerNet, column: str) -> pd.Series:
-    limit = pd.Series(
-        net.bus.reindex(columns=[column])[column].to_numpy(float, na_value=np.nan), net.bus.index
-    )
+    values = net.bus.reindex(columns=[column])[column].to_numpy(float, na_value=np.nan)
+    limit = pd.Series(values, net.bus.index)
     return limit.where((limit - 1).abs() < 0.5)  # pandapower's 0 and 2 mean none
 
 
@@ -86,6 +87,7 @@ def _rows_of(net: pandapowerNet, limit: str) -> pd.DataFrame:
 
 
 def _needed(net: pandapowerNet, limit: str) -> pd.Series:
+    """By element, the margin that this limit needs, whether or not it got it."""
     rows = _rows_of(net, limit).set_index("element")
     return rows["margin"] + rows["shortfall"]
 
@@ -100,7 +102,8 @@ def loadings(net: pandapowerNet, ax: Axes | None = None, *, top: int = MOST_BARS
 
 def draw_loadings(net: pandapowerNet, ax: Axes | None, top: int = MOST_BARS) -> Axes:
     """Of a net whose results are known to be current."""
-    ax, rows = axes(ax), _rows_of(net, "max_loading_percent")
+    ax = axes(ax)
+    rows = _rows_of(net, "max_loading_percent")
     if rows.empty:
         return nothing_to_show(ax, "no branch has a loading limit")
     reach = ((rows["value"] + rows["margin"] + rows["shortfall"]) / rows["bound"]).round(3)

@@ -27,7 +27,8 @@ _KINDS = {"vm_pu": "voltage", "degree": "angle", "p_mw": "P", "mvar": "Q", "perc
 def convergence(net: pandapowerNet, ax: Axes | None = None) -> Axes:
     """The largest change of a margin after each OPF solve, by kind."""
     run_summary(net)
-    ax, changes = axes(ax), net.res_cc_iterations[list(_CHANGES)].astype(float)
+    ax = axes(ax)
+    changes = net.res_cc_iterations[list(_CHANGES)].astype(float)
     if not (changes > 0).any(axis=None):
         return nothing_to_show(ax, "no limit needed a margin")
     solves = np.arange(1, len(changes) + 1)
@@ -43,16 +44,17 @@ def convergence(net: pandapowerNet, ax: Axes | None = None) -> Axes:
 def predicted_vs_sampled(validation: Validation, ax: Axes | None = None) -> Axes:
     """Each limit's rate in `validate`, with its interval, against the predicted probability."""
     require_validation(validation)
-    ax, rows, one_draw = axes(ax, (5.5, 5.0)), validation.limits, 1 / validation.samples
+    ax = axes(ax, (5.5, 5.0))
+    rows = validation.limits
+    one_draw = 1 / validation.samples
     rows = rows[(rows["rate"] > 0) | (rows["predicted"] > one_draw / 10)]
     if rows.empty:
         return nothing_to_show(ax, "no limit is at risk, and none broke")
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     for colour, (unit, label) in enumerate(_KINDS.items()):
         if len(kind := rows[rows["limit"].str.endswith(unit)]):
-            predicted, rate, low, high = (
-                kind[["predicted", "rate", "rate_low", "rate_high"]].to_numpy().T
-            )
+            columns = ["predicted", "rate", "rate_low", "rate_high"]
+            predicted, rate, low, high = kind[columns].to_numpy().T
             style: dict[str, Any] = {
                 "color": f"C{colour}",
                 "label": label,

@@ -23,7 +23,8 @@ def cost_vs_reliability(
     some of them have a shortfall, and so do not deliver that reliability.
     """
     _check(study, by)
-    ax, study = axes(ax), study.reset_index(drop=True)
+    ax = axes(ax)
+    study = study.reset_index(drop=True)
     groups = [(None, study)] if by is None else study.groupby(by, sort=False, dropna=False)
     curves = {value: _curve(rows) for value, rows in groups}
     if not any(map(len, curves.values())):
@@ -56,7 +57,10 @@ def _check(study: Any, by: str | None) -> None:
 
 
 def _curve(rows: pd.DataFrame) -> pd.DataFrame:
-    """By ε. A mean over other cases at each ε would compare unlike things."""
+    """By ε, the mean premium and whether any case has a shortfall.
+
+    Only cases solved at every ε count: a mean over other cases at each would compare unlike things.
+    """
     others = [name for name in rows.columns[: rows.columns.get_loc("status")] if name != "epsilon"]
     keys = [rows[name].astype(str) for name in others] or [pd.Series(0, rows.index)]
     solved = rows[rows["premium"].notna()]
