@@ -32,6 +32,7 @@ def naming(file: Path) -> Iterator[None]:
 
 
 def in_file(file: Path, faults: Iterable[Fault]) -> Iterator[Fault]:
+    """The faults, each with the file's name in front of its place."""
     for fault in faults:
         yield replace(fault, table=f"{file}: {fault.table}" if fault.table else str(file))
 
@@ -52,6 +53,7 @@ def decode(data: bytes) -> str:
     for encoding, marks in _MARKS.items():
         if data.startswith(marks):
             return data.decode(encoding, errors="replace")
+    # UTF-16 without a mark: its first character, if it is ASCII, has one zero byte.
     if data[:2].count(0) == 1:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
     try:

@@ -34,6 +34,7 @@ def read_error_file(
         check_captions(source, table)
         values = to_numbers(source, table.columns, decimal)
         check_values(source, table, values)
-    values /= PER_MW[unit or "MW"] ** (1 if table.labels is None else 2)
+    is_covariance = table.labels is not None
+    values /= PER_MW[unit or "MW"] ** (2 if is_covariance else 1)
     headers = [column.header for column in table.columns]
     return pd.DataFrame(values, index=table.labels, columns=headers)

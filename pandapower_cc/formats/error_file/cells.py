@@ -65,6 +65,7 @@ class Sheet:
     def error(
         self, line: int, problem: str, header: str | None = None, value: str | None = None
     ) -> InputError:
+        """An error at this line or row, and in the column with this `header`."""
         place = "line" if self.name is None else f"sheet {self.name!r}, row"
         column = None if header is None else f"column {header!r}"
         return InputError([Fault(problem, place, line, column, value or None)])
@@ -79,6 +80,7 @@ def plain_spaces(text: str) -> str:
 
 
 def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    """The rows that are not empty. Raises `InputError` beyond `MAX_CELLS`."""
     count = 0
     for row in rows:
         count += len(row.cells) + 1

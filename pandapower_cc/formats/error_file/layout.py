@@ -30,11 +30,14 @@ _TIME_HEADER = re.compile(
 
 
 def find_table(sheet: Sheet) -> Table:
+    """The sheet's header, notes, times and errors. Raises `InputError`."""
     at = _find_header(sheet)
     header = sheet.rows[at]
-    notes, body = sheet.rows[:at], list[Row]()
+    notes = sheet.rows[:at]
+    body = list[Row]()
     for row in sheet.rows[at + 1 :]:
-        (notes if _is_comment(row) or (not body and is_units(row)) else body).append(row)
+        is_note = _is_comment(row) or (not body and is_units(row))
+        (notes if is_note else body).append(row)
     if not body:
         raise sheet.error(header.line, "no rows below this header")
     columns = _columns(sheet, header, body)
@@ -51,17 +54,13 @@ def find_table(sheet: Sheet) -> Table:
 
 
 def _find_header(sheet: Sheet) -> int:
-    """The row above the numbers that names their columns best."""
+    """The position of the row above the numbers that names their columns best.
+
+    Rows rank by their labels and names of times, then by being no comment, then by their texts.
+    Of equals, the lowest wins.
+    """
     rows = sheet.rows[:HEAD]
-    lower = rows[min(len(rows) // 2, 20) :]
-    places = sorted(
-        {j for row in lower for j, cell in enumerate(row.cells) if NUMBER.fullmatch(cell)}
-    )
-    if not places:
-        raise InputError(
-            "no table of numbers; cells must be split by commas, semicolons, tabs or pipes, "
-            "hold no unit such as % or kW, and formulas must be saved with their values"
-        )
+    places = _places_of_numbers(rows)
     ranks = []
     for at, row in enumerate(rows):
         # A title fills only the first column, and a header may leave that one empty.
@@ -86,6 +85,18 @@ def _find_header(sheet: Sheet) -> int:
     raise sheet.error(row.line, "no header above the numbers; add a row of labels such as load.0")
 
 
+def _places_of_numbers(rows: list[Row]) -> list[int]:
+    """The positions of the columns with numbers, far enough down to be past any title."""
+    lower = rows[min(len(rows) // 2, 20) :]
+    places = {j for row in lower for j, cell in enumerate(row.cells) if NUMBER.fullmatch(cell)}
+    if not places:
+        raise InputError(
+            "no table of numbers; cells must be split by commas, semicolons, tabs or pipes, "
+            "hold no unit such as % or kW, and formulas must be saved with their values"
+        )
+    return sorted(places)
+
+
 def _is_about_columns(row: Row, below: list[Row]) -> bool:
     """Such as the installed power, with a caption and above a header that is beyond doubt."""
     has_caption = re.fullmatch(r"\D+", row.cells[0]) and not GAP.fullmatch(row.cells[0])
@@ -100,6 +111,7 @@ def _is_name(cell: str, places: list[int]) -> bool:
 
 
 def _is_measured(cell: str) -> bool:
+    """Whether the cell holds a gap, or a number that is more than digits and so is no name."""
     return bool(cell and not cell.isdigit() and (NUMBER.fullmatch(cell) or GAP.fullmatch(cell)))
 
 
@@ -115,7 +127,7 @@ def _is_comment(row: Row) -> bool:
 
 
 def is_units(row: Row) -> bool:
-    """One element among others may be called W, but none is called kW."""
+    """Whether this is a row of units. One element may be called W, but none is called kW."""
     cells = [cell for cell in row.cells[1:HEAD] if not GAP.fullmatch(cell)] or row.cells[:1]
     if count_numbers(row.cells):
         return False
@@ -124,6 +136,7 @@ def is_units(row: Row) -> bool:
 
 
 def _columns(sheet: Sheet, header: Row, body: list[Row]) -> list[Column]:
+    """The columns that have a header or any cell, their headers without units."""
     names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
     while not names[-1]:
         names.pop()
@@ -140,6 +153,7 @@ def _columns(sheet: Sheet, header: Row, body: list[Row]) -> list[Column]:
 
 
 def _is_matrix(columns: list[Column]) -> bool:
+    """Whether the first column repeats the other columns' headers, in any order."""
     labels, *rest = columns
     if len(labels.cells) != len(rest):
         return False
@@ -160,6 +174,7 @@ def _in_order(columns: list[Column]) -> list[Column]:
 
 
 def _is_time(column: Column, is_first: bool) -> bool:
+    """Whether the column holds times or a running number, and so no errors."""
     head = column.cells[:HEAD]
     if _TIME_HEADER.fullmatch(column.header):
         # Negative numbers are errors of an element that happens to have such a name.

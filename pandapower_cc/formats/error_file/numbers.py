@@ -18,6 +18,7 @@ _PLAIN = str.maketrans("−–’\u2009", "--' ")
 
 
 def to_numbers(sheet: Sheet, columns: list[Column], decimal: str | None) -> np.ndarray:
+    """Shape (rows, columns), in the file's unit. Raises `InputError` at gaps and text."""
     mark = decimal or _find_mark(sheet, columns)
     return np.column_stack([_convert(sheet, column, mark) for column in columns])
 
@@ -36,7 +37,8 @@ def _find_mark(sheet: Sheet, columns: list[Column]) -> str:
                 doubt = line, header, cell
     if doubt:
         problem = "decimals or thousands? Pass decimal='.' or decimal=','"
-        raise sheet.error(doubt[0], problem, doubt[1], doubt[2])
+        line, header, cell = doubt
+        raise sheet.error(line, problem, header, cell)
     return "."
 
 
@@ -58,6 +60,7 @@ def _convert(sheet: Sheet, column: Column, mark: str) -> np.ndarray:
 
 
 def _to_float(cell: str, mark: str) -> float:
+    """NaN if the cell is no number with this decimal mark."""
     if isinstance(cell, Stored):
         return float(cell)
     plain = cell if cell.isascii() else cell.translate(_PLAIN)

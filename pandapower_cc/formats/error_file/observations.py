@@ -46,6 +46,7 @@ def check_captions(sheet: Sheet, table: Table) -> None:
 
 
 def _unlike_the_others(captions: list[str]) -> Iterator[int]:
+    """The positions of the captions that name a statistic, or differ from the usual kind."""
     kinds = [_kind(caption) for caption in captions]
     counted = Counter(kind for kind in kinds if kind is not None)
     # Of two kinds that are equally common, a plain time is the more likely one.
@@ -77,6 +78,7 @@ def _kind(caption: str) -> tuple[str, ...] | None:
 
 
 def check_values(sheet: Sheet, table: Table, values: Floats) -> None:
+    """Refuses a correlation, a covariance without row labels, and a row of statistics."""
     if table.labels is not None:
         _refuse_correlation(sheet, table, values)
         return
@@ -105,7 +107,8 @@ def _refuse_correlation(sheet: Sheet, table: Table, values: Floats) -> None:
 
 def _is_covariance(values: Floats) -> bool:
     """Symmetric as far as it was rounded, or one triangle of such a matrix."""
-    size, variance = len(values), values.diagonal()
+    size = len(values)
+    variance = values.diagonal()
     if values.shape != (size, size) or size < 2 or (variance < 0).any() or not variance.any():
         return False
     scale = np.sqrt(np.outer(variance, variance))
@@ -124,9 +127,12 @@ def _outer_rows(values: Floats) -> Iterator[tuple[int, Floats, str]]:
 
 
 def _statistic_of(others: Floats, row: Floats) -> str | None:
+    """The name of the statistic of `others` that `row` matches beyond chance; None if none."""
     if not row.any() or (others == row).all(axis=1).any():
         return None
-    count, centre, spread = len(others), others.mean(axis=0), others.std(axis=0, ddof=1)
+    count = len(others)
+    centre = others.mean(axis=0)
+    spread = others.std(axis=0, ddof=1)
     rounding = _rounding(row)
     statistics = {
         "sum": others.sum(axis=0),

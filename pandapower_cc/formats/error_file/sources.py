@@ -26,6 +26,7 @@ _DECIMAL_COMMA = re.compile(r"[-+−–]?\d+([.\s]\d{3})*(,\d+)?([eE][-+]?\d+)?"
 def read_sheet(
     file: Path, sheet: str | int | None, decimal: str | None, encoding: str | None
 ) -> Sheet:
+    """A file's first bytes, and not its name, decide whether it is a workbook."""
     data = read_bytes(file, MAX_FILE_MB)
     if data.startswith(b"PK\x03\x04"):
         return read_workbook(data, sheet)
@@ -36,7 +37,8 @@ def read_sheet(
         raise InputError(f"a text file has no sheets; leave out sheet={sheet!r}")
     text = plain_spaces(text).replace("\r\n", "\n").replace("\r", "\n")
     if declared := re.match(r'(?i)"?sep=([^"\n]).*', text):
-        text, delimiter = text[declared.end() :], declared[1]
+        text = text[declared.end() :]
+        delimiter = declared[1]
     else:
         delimiter = _find_delimiter(text, decimal)
     return Sheet(list(filled(_split(text, delimiter))), delimiter=delimiter)
@@ -80,6 +82,7 @@ def _is_lone_column(text: str, decimal: str | None) -> bool:
 
 
 def _count_split_rows(text: str, delimiter: str) -> int:
+    """The rows that this delimiter splits cleanly into cells with a number among them."""
     try:
         return sum(
             len(cells) > 1

@@ -65,7 +65,8 @@ def units_in(text: str) -> list[Unit]:
     units = []
     for found in _SYMBOL.finditer(text):
         start, end = found.span()
-        before, after = text[max(start - _REACH, 0) : start], text[end : end + _REACH]
+        before = text[max(start - _REACH, 0) : start]
+        after = text[end : end + _REACH]
         is_multiple = bool(_MULTIPLE.search(before) and _CLOSED.match(after))
         if is_multiple or _is_statement(before, found[0], after):
             units.append(Unit(_standard(found), is_multiple or bool(_FACTOR_AFTER.match(after))))
@@ -82,6 +83,7 @@ def lone_unit(cell: str) -> Unit | None:
 
 
 def is_surely_unit(word: str) -> bool:
+    """Whether the word is a unit that cannot also be a name, as W can."""
     return bool(lone_unit(word)) and not _NEEDS_A_CUE.fullmatch(_with_symbols(word))
 
 
@@ -102,6 +104,7 @@ def split_header(header: str) -> tuple[str, list[Unit]]:
 
 
 def _with_symbols(text: str) -> str:
+    """The text with units in words replaced by their symbols."""
     text = unicodedata.normalize("NFKC", text).replace("_", " _ ")  # which then ends a word
     for pattern, symbol in _PATTERNS.items():
         text = pattern.sub(symbol, text)
@@ -109,6 +112,7 @@ def _with_symbols(text: str) -> str:
 
 
 def _is_statement(before: str, symbol: str, after: str) -> bool:
+    """Whether the symbol, between these texts, gives the unit of the table's numbers."""
     if _QUANTITY.search(before) and not _NO_QUANTITY.search(before):
         return False
     if _ABOUT_ANOTHER.search(before) or after.startswith("/m"):  # a price, or W/m²
@@ -122,6 +126,7 @@ def _is_statement(before: str, symbol: str, after: str) -> bool:
 
 
 def _standard(found: re.Match[str]) -> str:
+    """A match of `_SYMBOL` in standard spelling."""
     if not found["power"]:
         return "p.u." if found[0].lower().startswith("p") else found[0]
     power = found["power"].lower().replace("w", "W").replace("m", "M").replace("g", "G")

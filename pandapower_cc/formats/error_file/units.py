@@ -38,6 +38,7 @@ def check_units(sheet: Sheet, table: Table, unit: str | None, file_name: str) ->
 
 
 def _statements(sheet: Sheet, table: Table) -> Iterator[_Statement]:
+    """The units in the sheet's notes, headers, number formats and remarks."""
     by_position = {column.position: column for column in table.columns}
     for row in table.notes:
         yield from _in_note(row, by_position)
@@ -65,6 +66,7 @@ def _in_note(row: Row, columns: dict[int, Column]) -> Iterator[_Statement]:
 
 
 def _in_number_formats(column: Column) -> Iterator[_Statement]:
+    """The units that a workbook displays beside numbers, each at the first row of its format."""
     cells = zip(column.cells, column.lines, strict=True)
     numbers = [(cell.number_format, line) for cell, line in cells if isinstance(cell, Stored)]
     for number_format, line in dict(reversed(numbers)).items():
@@ -92,7 +94,8 @@ def _is_reactive(column: Column) -> bool:
 
 def _cure(statement: _Statement, given: str) -> str | None:
     """None if the statement agrees with the unit in which the file is read."""
-    (symbol, is_multiple), column = statement.unit, statement.column
+    symbol, is_multiple = statement.unit
+    column = statement.column
     active = symbol.replace("var", "W")
     if is_multiple:
         return "the numbers are a multiple of it; convert them to MW and Mvar"

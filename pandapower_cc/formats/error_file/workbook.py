@@ -55,6 +55,7 @@ def read_workbook(data: bytes, wanted: str | int | None) -> Sheet:
 
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
+    """The wanted sheet, or else the only visible one that holds a table of numbers."""
     if wanted is not None:
         return _look_up(sheets, wanted)
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
@@ -91,7 +92,8 @@ def _remarks(archive: zipfile.ZipFile, sheet: Any) -> Iterator[Remark]:
     from openpyxl.packaging.relationship import get_dependents, get_rels_path
 
     yield Remark(f"the name of sheet {sheet.title!r}", sheet.title)
-    parts, links = set(archive.namelist()), get_rels_path(sheet._worksheet_path)
+    parts = set(archive.namelist())
+    links = get_rels_path(sheet._worksheet_path)
     for link in get_dependents(archive, links) if links in parts else ():
         kind = _ATTACHED.get(link.Type.rsplit("/", 1)[-1])
         if kind and link.target in parts:

@@ -32,6 +32,7 @@ def add_branches(net: pandapowerNet, case: Case) -> None:
 
 
 def _with_ends_and_limits(case: Case) -> pd.DataFrame:
+    """mpc.branch with the net's buses. Ratings are in MVA and angles in degrees; NaN is none."""
     branch = case.branch
     # MATPOWER's makeAang: a lone zero is a limit, a pair of zeros is none.
     has_angle_limit = (branch.ANGMIN != 0) | (branch.ANGMAX != 0)
@@ -81,6 +82,7 @@ def _high_side_first(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _add_trafos(net: pandapowerNet, rows: pd.DataFrame) -> None:
     sn_mva = rows.rating.fillna(net.sn_mva).to_numpy()
+    # From p.u. of the case's base to percent of the trafo's.
     r, x = (rows[column].to_numpy() * 100 * sn_mva / net.sn_mva for column in ("BR_R", "BR_X"))
     off_nominal = rows.ratio.to_numpy() - 1
     pp.create_transformers_from_parameters(
@@ -107,6 +109,10 @@ def _add_trafos(net: pandapowerNet, rows: pd.DataFrame) -> None:
 
 
 def _add_impedances(net: pandapowerNet, rows: pd.DataFrame) -> None:
+    """MATPOWER's branch model with its tap absorbed: a series part by direction, and two shunts.
+
+    All are in p.u. of the element's own `sn_mva`.
+    """
     # pandapower's own OPF always takes an impedance's sn_mva as its limit.
     sn_mva = rows.rating.fillna(_UNLIMITED).to_numpy()
     z = (rows.BR_R + 1j * rows.BR_X).to_numpy() * sn_mva / net.sn_mva
@@ -114,7 +120,8 @@ def _add_impedances(net: pandapowerNet, rows: pd.DataFrame) -> None:
     tap = rows.ratio.to_numpy() * np.exp(1j * np.deg2rad(rows.SHIFT.to_numpy()))
     # An open branch may have no impedance.
     y = np.divide(1, z, out=np.zeros_like(z), where=z != 0)
-    z_ft, z_tf = z * tap.conj(), z * tap
+    z_ft = z * tap.conj()
+    z_tf = z * tap
     y_f = (y + charging) / np.abs(tap) ** 2 - y / tap.conj()
     y_t = y + charging - y / tap
     pp.create_impedances(

@@ -14,12 +14,16 @@ from pandapower_cc.formats.matpower.expression import Matrix
 from pandapower_cc.formats.matpower.fields import check_fields
 from pandapower_cc.formats.matpower.script import VERSION_1
 
-PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
+PQ = 1
+PV = 2
+REFERENCE = 3
+ISOLATED = 4
 
 # The columns that a table must have, and those that are read. Later ones hold results.
 _WIDTHS = {"bus": (13, 13), "gen": (10, 16), "branch": (11, 13), "dcline": (17, 17)}
 # pandapower allocates lookups as long as the largest bus index.
 _LARGEST_BUS_NUMBER = 10**7
+# Stands in for a BASE_KV of 0, since a line's ohms need a voltage.
 _UNKNOWN_KV = 1.0
 
 
@@ -43,10 +47,12 @@ class Case:
     doubts: list[Fault]
 
     def of_bus(self, column: str, positions: pd.Series) -> np.ndarray:
+        """A column of the bus table, at these positions in it."""
         return self.bus[column].to_numpy()[positions]
 
 
 def make_case(fields: dict[str, Any], ties_q_of_loads: bool) -> Case:
+    """With `ties_q_of_loads`, consuming units may be dispatchable loads. Raises `InputError`."""
     _check_format(fields)
     tables = _label_tables(fields)
     doubts = check_fields(fields, tables["bus"].query(f"BUS_TYPE == {ISOLATED}").BUS_I.to_numpy())
@@ -108,6 +114,7 @@ def _label_tables(fields: dict[str, Any]) -> dict[str, pd.DataFrame]:
 
 
 def _padded(name: str, matrix: Matrix) -> Matrix:
+    """The columns that are read, with zeros for optional ones that the file leaves out."""
     least, width = _WIDTHS[name]
     rows, columns = matrix.shape
     if rows == 0 and name in ("bus", "gen"):
@@ -134,7 +141,8 @@ def _names(fields: dict[str, Any], name: str, table: pd.DataFrame) -> list[str]:
 
 def _settle_bus_types(case: Case) -> None:
     """As in PowerModels, the units on a bus decide a type that is missing."""
-    bus, untyped = case.bus, case.bus.BUS_TYPE == 0
+    bus = case.bus
+    untyped = case.bus.BUS_TYPE == 0
     problem = "is no type; taken as PV if the bus has a unit in service, else as PQ"
     case.doubts.extend(flag("bus", bus, "BUS_TYPE", untyped, problem))
     has_unit = bus.BUS_I.isin(case.gen.GEN_BUS[case.gen.GEN_STATUS > 0])
@@ -182,7 +190,10 @@ def _connect(case: Case) -> None:
 
 
 def _switch_off_dead_islands(case: Case) -> None:
-    bus, gen, dcline = case.bus, case.gen, case.dcline[case.dcline.in_service]
+    """Islands that no unit or DC line feeds go out of service. One with a load is refused."""
+    bus = case.bus
+    gen = case.gen
+    dcline = case.dcline[case.dcline.in_service]
     sources = gen["at"][gen.in_service & ~gen.is_load]
     if sources.empty:
         raise InputError("no unit of mpc.gen is in service")

@@ -22,6 +22,7 @@ def flag(name: str, table: pd.DataFrame, column: str, bad: Any, problem: str) ->
 
 
 def refuse(*faults: Iterable[Fault]) -> None:
+    """Raises one `InputError` with all these faults, if there are any."""
     if found := list(chain(*faults)):
         raise InputError(found)
 
@@ -40,6 +41,7 @@ def check_tables(
 
 
 def _not_numbers(name: str, table: pd.DataFrame) -> Iterator[Fault]:
+    """NaN and infinity in the columns that are used. A limit may be infinite on its own side."""
     for column in table.columns[~np.isfinite(table).all()].difference(list(_UNUSED)):
         values = table[column]
         unlimited = (values > 0) if column in _UPPER_LIMITS else (values < 0)

@@ -11,8 +11,11 @@ from pandapower_cc.formats.matpower.checks import flag, refuse
 from pandapower_cc.formats.matpower.curves import Curve, from_points, from_polynomial, height
 from pandapower_cc.formats.matpower.expression import Matrix
 
-_PIECEWISE, _POLYNOMIAL = 1, 2
-_MODEL, _NCOST, _FIRST_VALUE = 0, 3, 4
+_PIECEWISE = 1
+_POLYNOMIAL = 2
+_MODEL = 0
+_NCOST = 3
+_FIRST_VALUE = 4
 _COEFFICIENTS = (
     *("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
     *("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
@@ -21,7 +24,8 @@ _COEFFICIENTS = (
 
 def add_unit_costs(net: pandapowerNet, case: Case, places: pd.DataFrame) -> None:
     """A second block of rows prices Q. See `columns.placed` for `places`."""
-    cost, units = case.gencost, len(case.gen)
+    cost = case.gencost
+    units = len(case.gen)
     if cost.size == 0:
         return
     if len(cost) not in (units, 2 * units):
@@ -38,7 +42,8 @@ def add_unit_costs(net: pandapowerNet, case: Case, places: pd.DataFrame) -> None
 
 def add_dcline_costs(net: pandapowerNet, case: Case, places: pd.DataFrame) -> None:
     """The costs are of PF. A line that is two elements has a row in `places` for each."""
-    cost, lines = case.dclinecost, len(case.dcline)
+    cost = case.dclinecost
+    lines = len(case.dcline)
     if not cost[:, _FIRST_VALUE:].any():
         return
     if len(cost) != lines:
@@ -64,8 +69,10 @@ def add_dcline_costs(net: pandapowerNet, case: Case, places: pd.DataFrame) -> No
 
 
 def _read_curves(name: str, cost: Matrix, limits: Matrix, doubts: list[Fault]) -> list[Curve]:
+    """A curve for each row of `cost`. `limits` has shape (rows, 2), in MW or Mvar."""
     _check_layout(name, cost)
-    curves, faults = [], []
+    curves = []
+    faults = []
     for number, (row, its_limits) in enumerate(zip(cost, limits, strict=False), 1):
         try:
             curves.append(_read_curve(row, its_limits))
@@ -112,9 +119,13 @@ def _add_segments(
     net: pandapowerNet, places: pd.DataFrame, curves: list[Curve], limits: Matrix, power_type: str
 ) -> Matrix:
     """Add the piecewise linear parts, and return the polynomials that pwl_cost cannot hold."""
-    scale, shift = places.scale.to_numpy(), places.offset.to_numpy()
+    scale = places.scale.to_numpy()
+    shift = places.offset.to_numpy()
     c0, c1, c2 = np.array([curve.powers for curve in curves]).T
-    powers = np.c_[c0 + (c1 + c2 * shift) * shift, (c1 + 2 * c2 * shift) * scale, c2 * scale**2]
+    # The file's power is scale * the element's own + shift.
+    constant = c0 + (c1 + c2 * shift) * shift
+    linear = (c1 + 2 * c2 * shift) * scale
+    powers = np.c_[constant, linear, c2 * scale**2]
     segments = {}
     for at, (_, points, _) in enumerate(curves):
         if points is not None:
@@ -136,6 +147,7 @@ def _add_segments(
 
 
 def _segments(power: Matrix, cost: Matrix, limits: Matrix) -> tuple[list[list[float]], float]:
+    """pwl_cost's [from, to, slope] rows, and the constant lost as its first line passes zero."""
     slope = np.diff(cost) / np.diff(power)
     # MATPOWER continues the outer segments to the unit's limits.
     reach = np.r_[power, limits[np.isfinite(limits)]]
@@ -146,6 +158,7 @@ def _segments(power: Matrix, cost: Matrix, limits: Matrix) -> tuple[list[list[fl
 def _add_polynomials(
     net: pandapowerNet, places: pd.DataFrame, powers: Matrix, always: np.ndarray | bool
 ) -> None:
+    """`powers` has a row per place: three coefficients of P, and perhaps three of Q."""
     # pandapower's own OPF mishandles a unit with both kinds of row, so leave out empty ones.
     needed = powers.any(axis=1) | always
     if needed.any():

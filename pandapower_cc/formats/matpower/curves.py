@@ -24,7 +24,10 @@ class Curve(NamedTuple):
 
 
 def from_points(points: Floats, limits: Floats) -> Curve:
-    """Raises `ValueError`. As in PowerModels, a point may be repeated."""
+    """From shape (2, points): powers and costs. As in PowerModels, a point may be repeated.
+
+    `limits` is the unit's range of that power. Raises `ValueError`.
+    """
     points = points[:, np.r_[True, np.diff(points).any(axis=0)]]
     power, cost = points
     if len(power) == 1:
@@ -48,7 +51,8 @@ def from_polynomial(powers: Floats, limits: Floats) -> Curve:
     """One above degree two. A concave parabola takes up whatever is not convex."""
     if not np.isfinite(limits).all():
         raise ValueError("a polynomial above degree 2 needs finite limits on the power it prices")
-    cost, (lower, upper) = Polynomial(powers).trim(), limits
+    cost = Polynomial(powers).trim()
+    lower, upper = limits
     if lower >= upper:
         return Curve(np.array([cost(lower), 0.0, 0.0]))
     turns = cost.deriv(3).roots().real.clip(lower, upper)
@@ -56,6 +60,7 @@ def from_polynomial(powers: Floats, limits: Floats) -> Curve:
     concave = min(curvature.min(), 0.0)
     power = np.linspace(lower, upper, _SEGMENTS + 1)
     step = power[1] - power[0]
+    # A chord lies above a convex curve by at most its curvature times step² / 8.
     bound = (curvature.max() - concave) * step**2 / 8
     doubt = (
         f"the polynomial of degree {cost.degree()} is approximated by {_SEGMENTS} segments of "
@@ -85,14 +90,17 @@ def _highest_lines(slope: Floats, intercept: Floats, ends: Floats) -> Floats:
         lines.append(line)
     slope, intercept = np.array(lines).T
     corners = -np.diff(intercept) / np.diff(slope)
-    reach, span = np.r_[corners, ends], ends[1] - ends[0]
+    reach = np.r_[corners, ends]
+    span = ends[1] - ends[0]
     power = np.r_[reach.min() - span, corners, reach.max() + span]
     return np.array([power, np.r_[slope, slope[-1]] * power + np.r_[intercept, intercept[-1]]])
 
 
 def _is_hidden(before: list[tuple[float, float]], steeper: tuple[float, float]) -> bool:
     """Whether the last line before is nowhere the highest, once the steeper one is added."""
-    (first_slope, first), (slope, middle), (last_slope, last) = before[0], before[-1], steeper
+    first_slope, first = before[0]
+    slope, middle = before[-1]
+    last_slope, last = steeper
     if slope == last_slope:
         return True
     enters = (first - middle) * (last_slope - slope)

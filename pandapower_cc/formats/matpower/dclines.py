@@ -22,7 +22,8 @@ def add_dclines(net: pandapowerNet, case: Case) -> pd.DataFrame:
     lines = _describe(case)
     # A dcline that is not controllable would also hold its voltages.
     is_fixed = lines.PMIN == lines.PMAX
-    fixed, free = lines[is_fixed], lines[~is_fixed]
+    fixed = lines[is_fixed]
+    free = lines[~is_fixed]
     _check(free[free.in_service])
     places = [placed(fixed, "gen", len(net.gen), scale=-1.0), placed(free, "dcline", 0)]
     if len(fixed):
@@ -39,7 +40,8 @@ def add_dclines(net: pandapowerNet, case: Case) -> pd.DataFrame:
 
 
 def _describe(case: Case) -> pd.DataFrame:
-    lines, vm = case.dcline, set_points(case)
+    lines = case.dcline
+    vm = set_points(case)
     return lines.assign(
         from_bus=case.of_bus("index", lines.f),
         to_bus=case.of_bus("index", lines.t),
@@ -83,6 +85,7 @@ def _terminals(lines: pd.DataFrame) -> pd.DataFrame:
 
 
 def _way_there(lines: pd.DataFrame) -> pd.DataFrame:
+    """The forward half of a lossy line that can reverse. `_way_back` has its constant loss."""
     return lines.assign(
         PF=lines.PF.clip(lower=0.0),
         PMIN=0.0,

@@ -107,6 +107,7 @@ def _cell(code: str, variables: Mapping[str, Any], offset: int) -> float:
 
 
 def _apply(operator: str, left: Matrix, right: Matrix) -> Matrix:
+    """MATLAB's operator, where it works cell by cell. Matrix algebra is refused."""
     scalars = (left.size == 1, right.size == 1)
     by_cell = {"*": any(scalars), "/": scalars[1], "^": all(scalars)}.get(operator, True)
     if not by_cell or not (any(scalars) or left.shape == right.shape):

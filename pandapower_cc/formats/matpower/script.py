@@ -142,6 +142,7 @@ class _Script:
             self._variables[name] = self._value(statement, name, assignment.end())
 
     def _value(self, statement: Statement, name: str, start: int) -> Any:
+        """A string, rows of strings, a matrix, or the `InputError` of what cannot be read."""
         code = statement.code[start:]
         if re.fullmatch(r"\$\d+", code):
             return statement.strings[int(code[1:])]
@@ -158,7 +159,8 @@ class _Script:
         # A copy, as MATLAB's `a = b` does not share cells.
         matrix = evaluate(name, self._variables).copy()
         cells = locate(subscripts, matrix, self._variables)
-        value, shape = evaluate(code, self._variables), matrix[cells].shape
+        value = evaluate(code, self._variables)
+        shape = matrix[cells].shape
         if value.size != 1 and value.squeeze().shape != matrix[cells].squeeze().shape:
             raise Unreadable("its two sides differ in size")
         matrix[cells] = value if value.size == 1 else value.reshape(shape)

@@ -53,7 +53,8 @@ def read_text(file: Path) -> str:
 
 def split_statements(text: str) -> Iterator[Statement]:
     code, strings = _strip(_blank_block_comments(text))
-    start, line = 0, 1
+    start = 0
+    line = 1
     while start < len(code):
         end = _find_end(code, start, line)
         if statement := code[start:end].strip():
@@ -63,9 +64,12 @@ def split_statements(text: str) -> Iterator[Statement]:
 
 
 def _blank_block_comments(text: str) -> str:
+    """Block comments, which may be nested, become empty lines, so that line numbers stay."""
     if "%{" not in text and "#{" not in text:
         return text
-    kept, depth, start = [], 0, 0
+    kept = []
+    depth = 0
+    start = 0
     for mark in _BLOCK_MARK.finditer(text):
         if mark[1] == "{":
             if depth == 0:
@@ -100,6 +104,7 @@ def _strip(text: str) -> tuple[str, list[str]]:
 
 
 def _find_end(code: str, position: int, line: int) -> int:
+    """The position of the first semicolon, comma or line end outside brackets."""
     depth = 0
     while mark := (_BRACKET if depth > 0 else _BRACKET_OR_END).search(code, position):
         if mark[0] in ";,\n":

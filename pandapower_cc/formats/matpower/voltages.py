@@ -12,12 +12,14 @@ from pandapower_cc.formats.matpower.case import PQ, Case
 
 def set_points(case: Case) -> np.ndarray:
     """By bus position. As in MATPOWER's runpf, the last unit in service on a bus decides."""
-    gen, dcline = case.gen, case.dcline[case.dcline.in_service]
+    gen = case.gen
+    dcline = case.dcline[case.dcline.in_service]
     vm = case.bus.VM.to_numpy(copy=True)
     regulating = gen[case.of_bus("BUS_TYPE", gen["at"]) != PQ]
     last = regulating.sort_values("in_service", kind="stable").drop_duplicates("at", keep="last")
     vm[last["at"]] = last.VG
-    vm[dcline.f], vm[dcline.t] = dcline.VF, dcline.VT
+    vm[dcline.f] = dcline.VF
+    vm[dcline.t] = dcline.VT
     return np.where(vm > 0, vm, 1.0)
 
 
@@ -43,6 +45,7 @@ def settle_pq_bus_voltages(net: pandapowerNet, case: Case) -> None:
 
 
 def _solve(net: pandapowerNet, case: Case) -> bool:
+    """Whether a power flow from the file's voltages converges."""
     start = {"init_vm_pu": set_points(case), "init_va_degree": case.bus.VA.to_numpy()}
     # A diverging power flow warns of overflows and singular matrices.
     with warnings.catch_warnings(action="ignore"):
