@@ -21,6 +21,12 @@ _PENALTY = 200.0
 Even the dearest dispatch then pays for only 0.5 % of a margin, which still counts as met.
 """
 
+_FIRST_PENALTY = 30.0
+"""At first a whole margin costs only so many deviations of all errors, which IPOPT solves faster."""
+
+_GIVEN_UP = 1e-3
+"""The part of a margin from which it counts as given up, and gets the full penalty."""
+
 _STEEPEST = 1e8
 """The highest penalty per p.u., in top prices. Rounding would drown the cost in a higher one."""
 
@@ -40,17 +46,21 @@ class Shortfall:
     """Minimises the sum of the fractions of margin given up, and then the cost.
 
     Only limits near the last point get a slack, and each slack ends at the user's own limit.
-    The penalties stay those of the first call, so that they do not feed the iteration.
+    The penalties stay those of the first call, so that they do not feed the iteration. A row
+    gets its full one only once it gives up margin, since a penalty that is not paid changes nothing.
     """
 
     def __init__(self, risk: Risk, solver: IpoptSolver, guess: Point | None = None) -> None:
         self._opf: Opf = risk.problem.opf
         self._solver = solver
-        self._penalty = penalties(risk)
+        self._full = penalties(risk)
+        self._penalty = np.minimum(_first_penalties(risk), self._full)
         self._soft: Mask = np.zeros(len(risk.limits), bool)
         self._last = guess if guess and guess.prices else None
         if is_penalised(risk.point):
             self._last = risk.point
+        if self._last and is_penalised(self._last):
+            self._raise_penalty(self._last.price_of(risk.limits) > self._penalty)
 
     def solve(self, margins: Floats, risk: Risk) -> Solution:
         """With milder penalties from here on, if IPOPT cannot cope with these."""
@@ -59,15 +69,17 @@ class Shortfall:
         except SolveFailed as failure:
             failure.raise_if_final()
             logger.warning(_MILDER_NOW, failure.status)
-            self._penalty = self._penalty / _MILDER
+            self._full = self._full / _MILDER
+            self._penalty = np.minimum(self._penalty, self._full)
             return self._solve(margins, risk)
 
     def _solve(self, margins: Floats, risk: Risk) -> Solution:
-        """Solves again while a row without a slack has a price above its penalty."""
+        """Solves again while a row needs a slack, or sells margin below its full penalty."""
         opf = self._opf
         limits = self._opf.limits
         self._soft |= (margins > 0) & (risk.headroom < _NEAR * margins + 10 * ACCURACY)
         iterations = 0
+        raised = False
         while True:
             solution = self._solver.solve_elastic(
                 opf.bounds(margins),
@@ -79,21 +91,39 @@ class Shortfall:
             self._last = solution.point
             iterations = iterations + (solution.iterations or 0)
             dear = (margins > 0) & ~self._soft & (solution.point.price_of(limits) > self._penalty)
-            if not dear.any():
+            headroom = limits.headroom(opf.quantities(solution.point))
+            given_up = headroom < (1 - _GIVEN_UP) * margins - 100 * ACCURACY
+            sold = given_up & (self._penalty < self._full)
+            if not (dear | sold).any():
                 return Solution(solution.point, iterations)
             self._soft |= dear
+            # If raised margins have only passed the loss on, all compete at their full penalty.
+            self._raise_penalty(sold | (raised and sold.any()))
+            raised |= bool(sold.any())
+
+    def _raise_penalty(self, rows: Mask) -> None:
+        self._penalty = np.where(rows, self._full, self._penalty)
 
 
 def penalties(risk: Risk) -> Floats:
-    """What losing one p.u. of each row's margin is taken to cost, in the currency of the costs."""
-    limits = risk.limits
+    """What losing one p.u. of each row's margin is taken to cost."""
     opf = risk.problem.opf
-    largest = max_by(limits.kind, risk.margins, len(KINDS))[limits.kind]
-    size = np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)
     power = np.abs(risk.point.powers).sum() + np.abs(opf.grid.demand).sum() + risk.margins.max()
     # The highest marginal cost at either end of a unit's range, as far as `power` reaches.
     own = opf.own_bounds
     at = opf.layout.powers
     ends = (np.clip(end[at], -power, power) for end in (own.lower, own.upper))
     price = max(map(opf.costs.top_price, ends))
-    return price * np.minimum(_PENALTY * power / size, _STEEPEST)
+    return price * np.minimum(_PENALTY * power / _margin_sizes(risk), _STEEPEST)
+
+
+def _first_penalties(risk: Risk) -> Floats:
+    price = risk.problem.opf.costs.top_price(risk.point.powers)
+    return _FIRST_PENALTY * price * np.linalg.norm(risk.problem.errors.size) / _margin_sizes(risk)
+
+
+def _margin_sizes(risk: Risk) -> Floats:
+    """What counts as each row's whole margin, in p.u."""
+    kind = risk.limits.kind
+    largest = max_by(kind, risk.margins, len(KINDS))[kind]
+    return np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)
