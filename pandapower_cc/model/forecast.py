@@ -97,7 +97,7 @@ class ForecastErrors:
         sizes = np.r_[self.own_std[self.own_std > 0], np.linalg.norm(self.factors, axis=0)]
         normals = rng.standard_normal((count, len(sizes)), np.float32)
         leading = np.argsort(-sizes, kind="stable")[:_LEADING]
-        even = qmc.Sobol(len(leading), rng=rng).random_base2(int(np.ceil(np.log2(count))))
+        even = qmc.Sobol(len(leading), seed=rng).random_base2(int(np.ceil(np.log2(count))))
         normals[:, leading] = ndtri(even[:count].clip(1e-9))
         errors = _combined(normals, self.own_std, self.factors)
         errors += self.mean.astype(np.float32)
