@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pandapower_cc import plotting
     from pandapower_cc.formats.matpower import from_matpower
     from pandapower_cc.net.uncertainty import Uncertainty
+    from pandapower_cc.results.dispatched import dispatched_net
     from pandapower_cc.results.tightened import tightened_net
     from pandapower_cc.run.paper import paper_settings
     from pandapower_cc.study.batch import read_study, run_study
@@ -42,6 +43,7 @@ __all__ = [
     "Uncertainty",
     "Validation",
     "convergence_bound",
+    "dispatched_net",
     "from_matpower",
     "max_uncertainty_factor",
     "paper_settings",
@@ -59,6 +61,7 @@ _HOMES = {
     "Uncertainty": "net.uncertainty",
     "Validation": "study.validation",
     "convergence_bound": "study.convergence",
+    "dispatched_net": "results.dispatched",
     "from_matpower": "formats.matpower",
     "max_uncertainty_factor": "study.uncertainty_factor",
     "paper_settings": "run.paper",
