@@ -99,10 +99,18 @@ class Units:
     participation: Floats
     """The unit's part of its island's balancing power."""
     can_balance: Mask
-    """Gens and ext_grids with a P range, and those that balance for want of one."""
+    """Gens, ext_grids and weighted units with a P range, and those that balance for want of one."""
     netted: Mask
     """Sgens, loads and storages: `runpp` nets them with the bus's voltage-dependent demand."""
     links: Links
 
     def __len__(self) -> int:
         return len(self.bus)
+
+    @cached_property
+    def q_participation(self) -> Floats:
+        """The Q that a constant power factor adds, per unit of the island's balancing power."""
+        links, q_per_p = self.links, np.zeros(len(self))
+        own = links.receiver == len(self) + links.sender
+        q_per_p[links.sender[own]] = -links.efficiency[own]
+        return q_per_p * self.participation

@@ -124,7 +124,11 @@ class Problem:
             participation=np.where(given, share_by(island, weights, count), units.participation),
         )
         layout, quantity = self.opf.layout, self.opf.limits.quantity
-        random, is_p = self.opf.limits.random.copy(), layout.is_p(quantity)
-        random[is_p] = units.participation[quantity[is_p] - layout.p.start] > 0
+        balancing = np.zeros(layout.size, bool)
+        balancing[layout.powers] = np.r_[units.participation, units.q_participation] != 0
+        # The Q of a unit that regulates its voltage moves whoever balances.
+        follows = layout.is_p(quantity)
+        follows |= np.isin(quantity, layout.q.start + np.flatnonzero(units.netted))
+        random = np.where(follows, balancing[quantity], self.opf.limits.random)
         limits = replace(self.opf.limits, random=random)
         return replace(self, opf=replace(self.opf, units=units, limits=limits))

@@ -110,6 +110,6 @@ def _balancing_faults(case: Case) -> Iterator[Fault]:
     for reference in grid.reference[disturbed & ~balanced]:
         problem = (
             "no unit in this bus's island is able to balance the errors: that takes an ext_grid "
-            "or a controllable gen with a slack_weight above 0"
+            "or a controllable unit with a slack_weight above 0"
         )
         yield Fault(problem, "bus", int(labels[case.network.bus(labels) == reference][0]))

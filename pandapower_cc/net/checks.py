@@ -126,9 +126,11 @@ def _unsupported_features(tables: Tables) -> Iterator[Fault]:
     for name, dispatched in (("gen", True), ("sgen", tables["sgen"]["controllable"])):
         curved = dispatched & names_a_curve(tables[name])
         yield from refuse(name, curved, "reactive_capability_curve", problem)
-    for name in ("load", "sgen", "storage", "xward"):
-        problem = "only gens and ext_grids balance errors"
-        yield from refuse(name, tables[name].in_service, "slack_weight", problem)
+    for name in ("load", "sgen", "storage"):
+        problem = "only a controllable unit can balance errors: set controllable=True"
+        yield from refuse(name, ~tables[name]["controllable"], "slack_weight", problem)
+    problem = "an xward does not balance errors"
+    yield from refuse("xward", tables["xward"].in_service, "slack_weight", problem)
     for column in ZIP_COLUMNS:
         problem = "a load cannot be both voltage-dependent and controllable"
         yield from refuse("load", tables["load"]["controllable"], column, problem)

@@ -225,7 +225,8 @@ def _random_quantities(network: Network, units: Units, layout: Layout) -> Mask:
     random = np.ones(layout.size, bool)
     random[network.grid.reference] = False
     random[layout.vm] = sum_by(units.bus, units.q_share, layout.n_bus) == 0
-    random[layout.p], random[layout.q] = units.participation > 0, units.q_share > 0
+    random[layout.p] = units.participation > 0
+    random[layout.q] = (units.q_share > 0) | (units.q_participation != 0)
     return random
 
 

@@ -84,7 +84,7 @@ _INJECTION = {
     **_SCALING,
     **_flags("controllable"),
     **_POWER_LIMITS,
-    **_numbers("slack_weight", 0.0),
+    **_numbers("slack_weight", 0.0, NOT_NEGATIVE),
     "constant_power_factor": Column(
         "flag", False, meaning="if controllable, Q follows P in the ratio of `q_mvar` to `p_mw`"
     ),

@@ -165,10 +165,14 @@ def _reactive_weights(network: Network, blocks: Blocks, bus: Ints) -> Floats:
 
 
 def _balancing_spans(blocks: Blocks, n_unit: int) -> Floats:
+    """Each unit's P range in MW; 0 if it is fixed, or an sgen, load or storage with no weight."""
     spans, gen = np.zeros(n_unit), blocks["gen"]
     for block in (blocks[key] for key in BALANCING):
         spans[block.units] = _span(block["min_p_mw"], block["max_p_mw"])
     spans[gen.units[is_fixed(gen)]] = 0.0
+    for block in (blocks[key] for key in NETTED):
+        span = _span(block["min_p_mw"], block["max_p_mw"])
+        spans[block.units] = np.where(block["slack_weight"] > 0, span, 0.0)
     return spans
 
 
@@ -180,7 +184,7 @@ def _participation(network: Network, blocks: Blocks, bus: Ints, spans: Floats, r
         choices = [_unlimited_first(spans, island, n_island), is_reference]
     else:
         weights, gen = np.zeros(len(bus)), blocks["gen"]
-        for block in (blocks[key] for key in BALANCING):
+        for block in (blocks[key] for key in (*BALANCING, *NETTED)):
             weights[block.units] = block["slack_weight"]
         # A gen's weight is 0 by default, even where it is the slack.
         slack_gens = is_reference & np.isin(np.arange(len(bus)), gen.units)

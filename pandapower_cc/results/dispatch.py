@@ -50,17 +50,20 @@ def with_run_factors(net: pandapowerNet, case: Case) -> Problem:
     """The problem with the last run's balancing factors, if its units are still the net's."""
     problem, opf = case.problem, case.problem.opf
     weights = np.zeros(len(opf.units))
-    for block in (case.blocks[key] for key in BALANCING):
+    for block in (case.blocks[key] for key in (*BALANCING, *NETTED)):
         stored = net.get(f"res_{block.key}_cc", pd.DataFrame())
-        if set(stored.index) != set(block.table.index):
+        if block.key in BALANCING and set(stored.index) != set(block.table.index):
             if case.settings.participation == "optimal":
                 raise InputError(
                     f"net.{block.key} has changed since runcc_opf: pass participation="
                 )
             return problem
         if len(stored):
-            weights[block.units] = stored["participation"].loc[block.table.index[block.rows]]
-    return problem.with_factors(weights * opf.units.can_balance)
+            factors = stored["participation"].reindex(block.table.index[block.rows])
+            weights[block.units] = factors.fillna(0.0)
+    # A unit that has lost its weight since the run still balances as it did there.
+    able = opf.units.can_balance | opf.units.netted
+    return problem.with_factors(weights * able)
 
 
 def _results(net: pandapowerNet, table: Table, *columns: str) -> list[Floats]:

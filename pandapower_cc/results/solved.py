@@ -12,6 +12,7 @@ from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import read_tables
+from pandapower_cc.net.units import NETTED
 from pandapower_cc.results import checksums
 from pandapower_cc.results.stored import forecasts_stand, run_summary, stored_risk
 from pandapower_cc.results.writing import ELEMENT_TABLES
@@ -82,7 +83,7 @@ def _changed_inputs(
 
 def _changed_limits(net: pandapowerNet) -> Iterator[str]:
     """This much shows without checksums, which nets of format 1 lack."""
-    for name in ELEMENT_TABLES:
+    for name in (name for name in ELEMENT_TABLES if name not in NETTED):
         if set(net[name].index) != set(net.get(f"res_{name}_cc", pd.DataFrame()).index):
             yield f"net.{name}"
     for (name, column), rows in stored_risk(net).groupby(["et", "limit"]):

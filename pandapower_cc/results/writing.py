@@ -13,21 +13,12 @@ from pandapower_cc.model.problem import Point
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
-from pandapower_cc.net.units import BALANCING
+from pandapower_cc.net.units import BALANCING, NETTED
 from pandapower_cc.results.risk_table import risk_table, storable
 from pandapower_cc.results.stored import settings_row, uncertainty_tables
 
-ELEMENT_TABLES = (
-    "bus",
-    "gen",
-    "ext_grid",
-    "dcline",
-    "line",
-    "trafo",
-    "trafo3w",
-    "impedance",
-    "switch",
-)
+_BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
+ELEMENT_TABLES = ("bus", "gen", "ext_grid", "dcline", *_BRANCHES, *NETTED)
 _CHANGE_COLUMNS = ("vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
 
 
@@ -96,6 +87,7 @@ def _deviations(case: Case, outcome: Outcome) -> dict[str, dict[str, Floats]]:
     for block in (case.blocks[key] for key in BALANCING):
         columns[block.key]["std_p_mw"] = block.by_row(std[at.p] * base)
         columns[block.key]["std_q_mvar"] = block.by_row(std[at.q] * base)
+    for block in (case.blocks[key] for key in (*BALANCING, *NETTED)):
         columns[block.key]["participation"] = block.by_row(opf.units.participation)
     for block in (case.blocks["dcline.from"], case.blocks["dcline.to"]):
         columns["dcline"][block.column("std_q", "mvar")] = block.by_row(std[at.q] * base)

@@ -50,8 +50,12 @@ class Linearisation:
     def sharing(self) -> Floats:
         """By how much x differs from the local solution, per unit of local balancing power."""
         grid, units = self.opf.grid, self.opf.units
-        moved = -sum_by(units.bus, units.participation, 2 * grid.n_bus)
-        moved[grid.reference] -= sum_by(grid.island, moved[: grid.n_bus], len(grid.reference))
+        rows = np.r_[units.bus, grid.n_bus + units.bus]
+        scaling = np.where(np.tile(units.netted, 2), self.demand_factor[rows], 1.0)
+        shares = np.r_[units.participation, units.q_participation]
+        moved = -sum_by(rows, shares * scaling, 2 * grid.n_bus)
+        n_island = len(grid.reference)
+        moved[grid.reference] += sum_by(grid.island[units.bus], units.participation, n_island)
         change = self.factors.solve(moved)
         return -change / (1 + change[self.reference_of])
 
@@ -77,11 +81,14 @@ class Linearisation:
     def variables(self) -> sparse.csr_array:
         """The change of [va, vm, p, q] per change of x."""
         grid, units = self.opf.grid, self.opf.units
-        size = 2 * grid.n_bus
-        values = np.concatenate([~self.held, units.participation, units.q_share])
-        columns = [np.arange(size), self.reference_of[units.bus], grid.n_bus + units.bus]
-        entries = (np.arange(len(values)), np.concatenate(columns))
-        return sparse.csr_array((values, entries), shape=(len(values), size))
+        layout, size = self.opf.layout, 2 * grid.n_bus
+        balancing = self.reference_of[units.bus]
+        values = np.r_[~self.held, units.participation, units.q_share, units.q_participation]
+        rows = np.r_[: layout.n_variable, layout.q]
+        columns = np.r_[:size, balancing, grid.n_bus + units.bus, balancing]
+        matrix = sparse.csr_array((values, (rows, columns)), shape=(layout.n_variable, size))
+        matrix.eliminate_zeros()
+        return matrix
 
     @cached_property
     def flow_gradient(self) -> Complexes:
