@@ -15,8 +15,11 @@ from pandapower_cc.model.arrays import Floats, Ints
 CONFIDENCE = 0.99
 """For each limit. Several bind in most runs, so 95 % would miss in many of them."""
 
+FITTED_CONFIDENCE = 0.999
+"""For estimated moments. An OPF seeks out the directions in which their variance is too small."""
+
 LEEWAY = 1.25
-"""With this, a long history costs nothing: from about 90 / ε rows its margins are the plain ones."""
+"""With this, a long history costs nothing: from 100 / ε rows or so its margins are the plain ones."""
 
 _TABULATED_SCORES = np.r_[-3.0, -1.0, np.linspace(0.0, 4.0, 161), 6.0, 10.0]
 _FAR = 1e6
@@ -25,7 +28,10 @@ _FAR = 1e6
 
 @dataclass(frozen=True)
 class Distribution:
-    """`name` is "normal", "unimodal", "any", "shaped" (by SciPy) or "empirical"."""
+    """`name` is "normal", "unimodal", "any", "empirical" or "shaped".
+
+    Errors are shaped by a SciPy distribution, by clips, or by the saturation of units.
+    """
 
     name: str = "normal"
     observations: float | None = None
@@ -119,14 +125,14 @@ def _tail(name: str, score: Floats) -> Floats:
 
 @lru_cache(maxsize=16)
 def _tolerance_factors(count: float) -> tuple[Floats, Floats]:
-    """Scores z, and for each the k at which x̄ + k s lies above μ + z σ with `CONFIDENCE`.
+    """Scores z, and for each the k at which x̄ + k s lies above μ + z σ with `FITTED_CONFIDENCE`.
 
     This is the one-sided normal tolerance bound, a quantile of the noncentral t distribution.
     """
     from scipy.stats import nct
 
     root = np.sqrt(count)
-    factors = nct.ppf(CONFIDENCE, count - 1, _TABULATED_SCORES * root) / root
+    factors = nct.ppf(FITTED_CONFIDENCE, count - 1, _TABULATED_SCORES * root) / root
     far = _FAR * factors[-1] / _TABULATED_SCORES[-1]
     return np.append(_TABULATED_SCORES, _FAR), np.append(factors, far)
 

@@ -27,7 +27,7 @@ def test_a_fitted_normal_holds_on_the_true_one(rows, epsilon):
     score = Distribution("normal", rows).score(np.array(epsilon))
     risks = stats.norm.sf(draws.mean(axis=1) + score * draws.std(axis=1, ddof=1))
     assert risks.mean() <= 1.01 * epsilon
-    assert np.mean(risks > 1.25 * epsilon) == pytest.approx(0.01, abs=0.005)
+    assert np.mean(risks > 1.25 * epsilon) == pytest.approx(0.001, abs=0.0008)
 
 
 @pytest.mark.parametrize(("rows", "epsilon"), [(75, 0.05), (400, 0.05), (2000, 0.01)])
@@ -42,7 +42,7 @@ def test_an_empirical_margin_holds_on_fresh_observations(rows, epsilon):
 def test_a_run_widens_the_margin_of_a_short_history():
     net, values = nets.import_limit(), np.random.default_rng(0).standard_normal(10)
     pp.runcc_opf(net, 0.01, uncertainty=_history(values))
-    factor = stats.nct.ppf(0.99, 9, stats.norm.isf(0.0125) * 10**0.5) / 10**0.5
+    factor = stats.nct.ppf(0.999, 9, stats.norm.isf(0.0125) * 10**0.5) / 10**0.5
     assert _room(net) == pytest.approx(values.mean() + factor * values.std(ddof=1), rel=2e-3)
 
 

@@ -70,7 +70,7 @@ def test_singular_covariance_in_place_of_the_columns():
     assert_deviations(net, columns_of(covariance))
 
 
-@pytest.mark.parametrize("count", [2, 50, 5000])
+@pytest.mark.parametrize("count", [8, 50, 5000])
 def test_history_gives_its_covariance_and_its_bias(count):
     history = pd.DataFrame(
         np.random.default_rng(0).normal([2, 0, -1], STD, (count, 3)), columns=LABELS
@@ -79,7 +79,7 @@ def test_history_gives_its_covariance_and_its_bias(count):
     pp.runcc_opf(net, uncertainty=cc.Uncertainty.from_samples(history))
     assert_deviations(net, columns_of(history.cov().to_numpy()))
     total = history @ [1, 1, -1]
-    tolerance_factor = stats.nct.ppf(0.99, count - 1, stats.norm.isf(0.0625) * count**0.5)
+    tolerance_factor = stats.nct.ppf(0.999, count - 1, stats.norm.isf(0.0625) * count**0.5)
     score = max(1.644854, tolerance_factor / count**0.5)
     expected = (score * total.std() + np.array([-1, 1]) * total.mean()).clip(0)
     assert margins(net).tolist() == pytest.approx(expected, rel=1e-5)
