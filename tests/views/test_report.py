@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pandapower_cc as cc
-from pandapower_cc import study
+from pandapower_cc import views
 from pandapower_cc.__main__ import main
 from pandapower_cc.formats.files import save_net
 from pandapower_cc.views.plots.layout import branches
@@ -39,7 +39,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def no_pictures(monkeypatch):
     assert cc.report
-    monkeypatch.setattr(study.report, "pictures", lambda *_: {})
+    monkeypatch.setattr(views.report, "pictures", lambda *_: {})
 
 
 def _solved(make=nets.congested_ring, **keywords):
