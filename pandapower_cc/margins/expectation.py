@@ -1,0 +1,75 @@
+"""What the units give and cost on average, under the linearised response. Powers are in p.u."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from pandapower_cc.margins.response import Response
+from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.limits import ACCURACY
+
+_NODES = 41
+"""Of the Gauss-Hermite rule. It is exact for a polynomial cost, and within 2 % of a kink's part."""
+
+_STEP = 1e-6
+
+
+class Expectation:
+    """Arrays have an entry for each of the units' powers [p, q]."""
+
+    def __init__(self, response: Response) -> None:
+        self._response, self._opf = response, response.problem.opf
+
+    @cached_property
+    def mean(self) -> Floats:
+        response = self._response
+        mean = response.point.powers + response.spread.mean[self._opf.layout.powers]
+        own = response.errors.of_units
+        return mean if own is None else mean + own @ response.errors.mean
+
+    @cached_property
+    def variance(self) -> Floats:
+        response = self._response
+        variance = response.spread.variance[self._opf.layout.powers]
+        own = response.errors.of_units
+        return variance if own is None else variance + own.power(2) @ response.errors.std**2
+
+    @cached_property
+    def cost(self) -> float:
+        return self._opf.costs.constant + float(self._costs(self.mean, self.variance).sum())
+
+    def slopes(self) -> tuple[Floats, Floats]:
+        """The derivatives of `cost` by each power's mean, and by its variance."""
+        mean, variance = self.mean, self.variance
+        by_mean = self._costs(mean + _STEP, variance) - self._costs(mean - _STEP, variance)
+        more = 0.01 * variance + _STEP
+        by_variance = self._costs(mean, variance + more) - self._costs(mean, variance)
+        return by_mean / (2 * _STEP), by_variance / more
+
+    def curtailment(self) -> Floats:
+        """By unit: the mean P that it would give more with its upper limit as set point, and no cap."""
+        response, farms = self._response, self._response.problem.farms
+        upper = self._opf.own_bounds.upper[self._opf.layout.p]
+        lost = upper - response.point.p
+        if farms and response.problem.scenarios is not None:
+            chosen = farms.unit >= 0
+            unit, error = farms.unit[chosen], farms.error[chosen]
+            drawn = response.problem.scenarios[:, error] * farms.per_error
+            available = np.clip(upper[unit] + drawn, 0.0, farms.installed[chosen])
+            output = response.point.p[unit] + response.scenarios[:, error] * farms.per_error
+            lost[unit] = (available - output).mean(axis=0)
+        return np.where(lost > 100 * ACCURACY, lost, 0.0)
+
+    def _costs(self, mean: Floats, variance: Floats) -> Floats:
+        """Each power's expected cost. Where that has kinks, the power counts as normal."""
+        costs, segments = self._opf.costs, self._opf.costs.segments
+        expected = mean * (costs.linear + costs.quadratic * mean) + costs.quadratic * variance
+        if not segments.n_curve:
+            return expected
+        nodes, weights = hermegauss(_NODES)
+        heights = np.array([segments.heights(mean + node * np.sqrt(variance)) for node in nodes])
+        power = np.zeros(segments.n_curve, np.int64)
+        power[segments.curve] = segments.power
+        np.add.at(expected, power, weights @ heights / weights.sum())
+        return expected
