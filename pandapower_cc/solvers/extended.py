@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Point
 from pandapower_cc.solvers.nlp import Iterate
@@ -28,6 +28,13 @@ class Extension:
     weight: Floats
     centre: Floats
     floor: Floats
+    flows: Ints | None = None
+    into_flows: sparse.csr_array | None = None
+    """What y adds to the rows of these flows, which are (flow / rating)²."""
+    multipliers: tuple[Floats, Floats] | None = None
+    """Of y and of the new rows, to start from, in cost per unit."""
+    n_slack: int = 0
+    """So many of the last variables cost a penalty."""
 
 
 class ExtendedProgram:
@@ -36,15 +43,22 @@ class ExtendedProgram:
         self._base, self._extension = base, extension
         of_opf = extension.of_opf.copy()
         of_opf.resize(of_opf.shape[0], n_column)
-        self._linear = sparse.hstack([of_opf, extension.of_own], format="csr")
-        self.shape = (n_row + of_opf.shape[0], self._linear.shape[1])
-        self._cost, cones = extension.cost / base.cost_unit, np.arange(len(extension.weight))
+        added = sparse.hstack([of_opf, extension.of_own], format="coo")
+        self.shape = (n_row + added.shape[0], added.shape[1])
+        entries = [(added.data, n_row + added.row, added.col)]
+        if extension.flows is not None and extension.into_flows is not None:
+            into = extension.into_flows.tocoo()
+            flow_rows = base.watched_rows.start + np.searchsorted(base.watched, extension.flows)
+            entries.append((into.data, flow_rows[into.row], n_column + into.col))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        self._linear = sparse.coo_array((values, (rows, columns)), self.shape)
+        self._cost = extension.cost / base.cost_unit
+        cones = np.arange(len(extension.weight))
         self._cone_rows, self._cone_columns = n_row + cones, n_column + cones
-        linear = self._linear.tocoo()
         self.jacobian_pattern = join_patterns(
             [
                 base.jacobian_pattern,
-                (n_row + linear.row, linear.col),
+                (rows, columns),
                 (self._cone_rows, self._cone_columns),
             ]
         )
@@ -58,9 +72,8 @@ class ExtendedProgram:
         return np.concatenate([self._base.gradient(x[: self._base.shape[1]]), self._cost])
 
     def constraints(self, x: Floats) -> Floats:
-        values = np.concatenate(
-            [self._base.constraints(x[: self._base.shape[1]]), self._linear @ x]
-        )
+        values = self._linear @ x
+        values[: self._base.shape[0]] += self._base.constraints(x[: self._base.shape[1]])
         values[self._cone_rows] += self._extension.weight * self._cones(x)[1]
         return values
 
@@ -83,5 +96,21 @@ class ExtendedProgram:
         return variables, self._base.constraint_bounds(bounds).then(self._extension.rows)
 
     def iterate(self, point: Point) -> Iterate:
-        x = np.concatenate([self._base.iterate(point).x, self._extension.start])
-        return Iterate(x, np.zeros(self.shape[1]), np.zeros(self.shape[0]))
+        own = self._base.iterate(point)
+        x = np.r_[own.x, self._extension.start]
+        if self._extension.multipliers is None:
+            return Iterate(x, np.zeros(self.shape[1]), np.zeros(self.shape[0]))
+        of_variables, of_rows = (
+            each / self._base.cost_unit for each in self._extension.multipliers
+        )
+        return Iterate(x, np.r_[own.of_variables, of_variables], np.r_[own.of_constraints, of_rows])
+
+    def own_part(self, found: Iterate) -> Iterate:
+        """The extension's variables, with its multipliers in cost per unit."""
+        n_row, n_column = self._base.shape
+        unit = self._base.cost_unit
+        return Iterate(
+            found.x[n_column:],
+            found.of_variables[n_column:] * unit,
+            found.of_constraints[n_row:] * unit,
+        )

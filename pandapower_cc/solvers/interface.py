@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Point
 
@@ -25,6 +26,10 @@ class Solution:
 
     point: Point
     iterations: int | None
+    margins: Floats | None = None
+    """Those that it keeps, if they have moved with a policy that was chosen along with it."""
+    final: bool = True
+    """False while that policy can still improve."""
 
 
 class SolveFailed(Exception):

@@ -9,6 +9,7 @@ from pandapower_cc.model.arrays import Ints, Mask
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
+from pandapower_cc.solvers.extended import ExtendedProgram, Extension
 from pandapower_cc.solvers.interface import Solution, SolveFailed, SolverOptions
 from pandapower_cc.solvers.nlp import Ipopt, Iterate, Program
 from pandapower_cc.solvers.opf_program import OpfProgram
@@ -49,6 +50,9 @@ _WARM = [_warm(1e-7, 1e-9, 15), _warm(1e-5, 1e-6, 30)]
 
 _OTHER_DEMAND = [_warm(1e-5, 1e-4, 40) | {"mu_strategy": "adaptive"}]
 """From the solution of another time step, where it is unknown how many limits will change sides."""
+
+_EXTENDED: Attempts = (*_OTHER_DEMAND, {"max_iter": 80})
+"""A step of a policy's variables, too, brings an unknown number of limits to change sides."""
 
 _CLOSE = 1e-2
 _NEAR = 0.6
@@ -159,6 +163,28 @@ class IpoptSolver:
         return program, *self._first_success(
             ipopt, program.bounds(bounds), program.iterate(start), attempts
         )
+
+    def solve_extended(
+        self, extension: Extension, bounds: Bounds, start: Point
+    ) -> tuple[Solution, Iterate]:
+        """The solution, and the extension's own part of it. It starts from the multipliers."""
+        own_parts: list[Iterate] = []
+
+        def attempt(base: OpfProgram, _: Ipopt) -> Solution:
+            program = ExtendedProgram(base, extension)
+            limits = program.bounds(bounds)
+            found, iterations = self._first_success(
+                self._ipopt(program), limits, program.iterate(start), attempts
+            )
+            own_parts.append(program.own_part(found))
+            optimum = Optimum(program, limits, found, extension.n_slack, base.cost_unit, base.point)
+            return Solution(optimum.point if extension.n_slack else base.point(found), iterations)
+
+        attempts = _EXTENDED
+        if extension.n_slack:
+            attempts = [self._penalised() | each for each in _ELASTIC[1:]]
+        self._near[[] if extension.flows is None else extension.flows] = True
+        return self._checked(attempt, bounds, start), own_parts[-1]
 
     def _checked(
         self, attempt: Callable[[OpfProgram, Ipopt], Solution], bounds: Bounds, start: Point

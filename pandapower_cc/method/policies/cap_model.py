@@ -1,0 +1,121 @@
+"""How margins and the expected cost change with the caps, near those of one point.
+
+A farm gives min(c, A) of its available power A, and p = min(c, forecast) at the forecast. Arrays
+have an entry, or a column, per capped farm. Powers are in p.u.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pandapower_cc.margins.expectation import Expectation
+from pandapower_cc.margins.risk import Risk
+from pandapower_cc.model.arrays import Floats, Ints
+
+_BAND = 0.25
+"""The scenarios whose rank lies within this part of a margin's give that margin's gradient."""
+_FEWEST_IN_BAND, _MOST_IN_BAND = 2, 64
+
+_RAREST = 1e-3
+"""A cap counts as reached, and as not reached, with at least this probability."""
+
+_WINDOW = 0.25
+"""Standard deviations on either side of a cap, over which the density of A is measured."""
+
+_PREFERENCE = 1e-4
+"""Of the top price: what a farm's energy is worth at least, so that none is lost for nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class MarginSlopes:
+    """The derivatives of some rows' margins: shape (rows, farms)."""
+
+    by_set_point: Floats
+    by_cap: Floats
+    """Where more output loads the limit. The margin is concave in c, so this errs on the safe side."""
+    by_mean: Floats
+    """By the mean output, where more relieves the limit: that relief ends where A does."""
+
+
+class CapModel:
+    def __init__(self, risk: Risk) -> None:
+        farms, scenarios = risk.problem.farms, risk.problem.scenarios
+        assert farms is not None
+        assert scenarios is not None
+        capped, point = farms.capped, risk.point
+        self._risk, self._error, self._per_error = risk, farms.error[capped], farms.per_error
+        self.unit, self.forecast = farms.unit[capped], farms.forecast[capped]
+        self.std = risk.problem.errors.std[self._error] * farms.per_error
+        drawn = scenarios[:, self._error] * np.float32(farms.per_error)
+        self._available = np.clip(self.forecast + drawn, 0.0, farms.installed[capped])
+        self.top = np.maximum(self._available.max(axis=0), self.forecast)
+        """A cap from here on is none."""
+        self.cap = np.minimum(farms.caps(point.p, point.caps)[capped], self.top)
+        self._reached = self._available > self.cap - 1e-9 * (self.cap < self.top)
+        self.reached = self._reached.mean(axis=0)
+        """The probability that each cap is reached: the slope of the mean output."""
+        self.mean = np.minimum(self._available, self.cap).mean(axis=0)
+        self.lost = self._available.mean(axis=0) - self.mean
+
+    def reached_at(self, caps: Floats) -> Floats:
+        return (self._available > caps).mean(axis=0)
+
+    def hyperbola(self) -> tuple[Floats, Floats]:
+        """`centre` and `floor` of the mean output (c - hypot(c - centre, floor)) / 2 + constant.
+
+        Like the real one it has the slopes 1 and 0 far out, and this slope and curvature at the cap.
+        """
+        width = _WINDOW * self.std + 1e-9
+        density = (self.reached_at(self.cap - width) - self.reached_at(self.cap + width)) / (
+            2 * width
+        )
+        cosine = 1 - 2 * np.clip(self.reached, _RAREST, 1 - _RAREST)
+        radius = np.clip((1 - cosine**2) / (2 * density + 1e-30), width, 8 * width)
+        return self.cap - cosine * radius, radius * np.sqrt(1 - cosine**2)
+
+    @cached_property
+    def cost_slopes(self) -> tuple[Floats, Floats]:
+        """The expected cost's derivative by each farm's mean deviation, and by its cap beyond that.
+
+        The first is the farm's price less that of the units that balance it. The second comes from
+        the variance of their powers, where costs are curved.
+        """
+        risk, opf = self._risk, self._risk.problem.opf
+        by_mean, by_variance = Expectation(risk).slopes()
+        gains = risk.model.power_gains(self._error)
+        own = risk.problem.errors.of_units
+        assert own is not None
+        gains = (gains + own[:, self._error].toarray()) / self._per_error
+        preference = _PREFERENCE * opf.costs.top_price(risk.point.powers)
+        # d Var(x) / dc = 2 Cov(x, ∂x/∂c), with x as far as the farms move it.
+        output = np.minimum(self._available, self.cap) - self.mean
+        curved = by_variance != 0
+        weights = gains[curved].T @ (by_variance[curved, None] * gains[curved])
+        pulls = output.astype(np.float32) @ weights.astype(np.float32)
+        return by_mean @ gains - preference, 2 * (pulls * self._reached).mean(axis=0, dtype=float)
+
+    def margin_slopes(self, rows: Ints) -> MarginSlopes:
+        """A quantile moves as the scenarios at it do: by Γ wherever the cap is reached in them."""
+        risk = self._risk
+        bands = self._bands(rows)
+        middle = np.array([band[len(band) // 2] for band in bands], np.int64)
+        gradients = risk.model.gradients(rows, risk.scenarios[middle], risk.steps[:, middle])
+        gamma = gradients[:, self._error] / self._per_error
+        share = np.array([self._reached[band].mean(axis=0) for band in bands]).reshape(gamma.shape)
+        by_mean = gamma.clip(max=0.0) * share / np.maximum(self.reached, _RAREST)
+        return MarginSlopes(-gamma, gamma.clip(0.0) * share, by_mean)
+
+    def _bands(self, rows: Ints) -> list[Ints]:
+        """For each row, scenarios around its margin, in the order of their deviations."""
+        risk, problem = self._risk, self._risk.problem
+        deviations = risk.scenario_deviations(rows)
+        count = deviations.shape[1]
+        beyond = problem.distribution.allowed(risk.epsilon[rows], count, problem.stretch)
+        bands = []
+        for values, rank in zip(-deviations, beyond.tolist(), strict=True):
+            half = int(np.clip(_BAND * rank, _FEWEST_IN_BAND, _MOST_IN_BAND))
+            first, last = max(rank - half, 0), min(rank + half, count - 1)
+            largest = np.argpartition(values, last)[: last + 1]
+            bands.append(largest[np.argsort(values[largest])][first:])
+        return bands

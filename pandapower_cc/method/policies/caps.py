@@ -1,0 +1,149 @@
+"""Line 3 of Algorithm 1 with the farms' caps among the variables.
+
+A plain fixed point on caps does not contract. So each solve sees how the margins and the expected
+cost move with the caps (`CapModel`), inside a trust region. Caps start at the deterministic
+dispatch, where every one of them shows its effect, and rise from there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pandapower_cc.margins.crossing import uncrossed
+from pandapower_cc.margins.risk import Risk
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.opf_step.postprocessing import postprocessed
+from pandapower_cc.method.opf_step.shortfall import penalties
+from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
+from pandapower_cc.method.policies.cap_model import CapModel
+from pandapower_cc.method.policies.cap_program import CapProgram, Multipliers
+from pandapower_cc.model.arrays import Floats, Ints, Mask
+from pandapower_cc.model.problem import Point
+from pandapower_cc.model.reactive_split import shared_margins
+from pandapower_cc.solvers.interface import Solution, SolveFailed
+from pandapower_cc.solvers.ipopt import IpoptSolver
+
+_NEAR = 1.5
+"""A row sees the caps if its headroom is below this many margins of the uncapped errors."""
+
+_AIM_INSIDE = 0.005
+"""Standard deviations kept beyond each margin, so that a small step cannot break it."""
+_PATIENCE, _GROWTH = 12, 1.5
+"""After so many solves, that distance grows by this factor with each one."""
+
+_GAIN = 3e-3
+"""The caps stand once a solve changes the expected cost by less than this part of the lost energy's."""
+_LEAST_LOSS = 0.01
+"""Standard deviations of its output that each farm counts as losing in that comparison."""
+
+_NO_CAP = 0.02
+"""A cap that is reached with less than this part of the smallest ε is dropped."""
+
+_AT_FORECAST = 1e-4
+"""In standard deviations."""
+
+
+class CappedOpf:
+    """Like `TightenedOpf`, which finds its first point. Powers are in p.u."""
+
+    def __init__(self, plain: TightenedOpf, solver: IpoptSolver) -> None:
+        self._plain, self._solver = plain, solver
+        self._count, self._short = 0, False
+        self._rows: Mask | bool = False
+        self._multipliers: Multipliers | None = None
+        self._radius: Floats | float = np.inf
+        self._last_step: Floats | float = 0.0
+        self._above: Mask | None = None
+        self._gained = True
+
+    def solve(self, margins: Floats, last: Risk | None) -> Solution:
+        """The solution has the margins that it aimed at, which have moved with the caps."""
+        if last is None:
+            return self._deterministic(margins)
+        if last.point.caps is None:
+            last = replace(last, point=replace(last.point, caps=last.point.p))
+        if not last.tightened.any():
+            return self._plain.solve(margins, last)
+        try:
+            return self._step(margins, last)
+        except SolveFailed as failure:
+            raise NoDispatch(f"the OPF that chooses the caps failed ({failure.status})") from None
+
+    def _deterministic(self, margins: Floats) -> Solution:
+        return replace(self._plain.solve(margins, None), final=False)
+
+    def _step(self, margins: Floats, last: Risk) -> Solution:
+        model, opf = CapModel(last), last.problem.opf
+        rows = self._near_rows(last)
+        needed = shared_margins(opf, last.wanted_headroom)
+        inside = last.tolerance(_AIM_INSIDE * _GROWTH ** max(self._count - _PATIENCE, 0))
+        self._count += 1
+        at_forecast = np.abs(model.cap - model.forecast) <= _AT_FORECAST * model.std
+        self._above = above = self._sides(last, model, at_forecast)
+        highest = np.minimum(model.top, model.cap + self._radius)
+        others = uncrossed(opf, shared_margins(opf, last.margins))
+        program = CapProgram(last, model, rows, (needed + inside)[rows], others, above, highest)
+        solution = self._solved(program, last)
+        caps = program.caps
+        self._adapt_radius(caps - model.cap, model)
+
+        worth = np.abs(model.cost_slopes[0]) @ (model.lost + _LEAST_LOSS * model.std)
+        gained = abs(program.gain) > _GAIN * worth and self._count < 2 * _PATIENCE
+        # A cap at its forecast may only have tried one side of it.
+        waiting = self._gained and (np.abs(caps - model.forecast) <= _AT_FORECAST * model.std).any()
+        self._gained = gained
+        aimed = others.copy()
+        aimed[rows] = (program.margins - inside[rows]).clip(0.0)
+        solution = postprocessed(opf, solution)
+        point = _with_caps(solution.point, last, model, caps)
+        return replace(solution, point=point, margins=aimed, final=not (gained or waiting))
+
+    def _solved(self, program: CapProgram, last: Risk) -> Solution:
+        """With slacks on the margins, from the first solve that fails without them."""
+        if not self._short:
+            try:
+                solution = program.solve(self._solver, self._multipliers, None)
+            except SolveFailed as failure:
+                failure.raise_if_final()
+                self._short, self._multipliers = True, None
+        if self._short:
+            solution = program.solve(self._solver, self._multipliers, penalties(last))
+            self._short = program.is_short
+        self._multipliers = program.multipliers
+        return solution
+
+    def _near_rows(self, risk: Risk) -> Ints:
+        """They only grow in number, so that the program keeps its structure."""
+        score = risk.problem.distribution.score(risk.epsilon)
+        uncapped = np.maximum(score * risk.plain_size + risk.offset, risk.row_margins)
+        near = risk.headroom < _NEAR * uncapped + risk.noise
+        self._rows = self._rows | (risk.tightened & (uncapped > 0) & near)
+        return np.flatnonzero(self._rows)
+
+    def _sides(self, risk: Risk, model: CapModel, at_forecast: Mask) -> Mask:
+        """Whether each cap moves above its forecast in this solve, and else below.
+
+        The set point min(cap, forecast) has a kink there. A cap that sits on it tries the other
+        side; at first, it goes down if that relieves a limit which lacks margin.
+        """
+        if self._above is not None:
+            return np.where(at_forecast, ~self._above, model.cap > model.forecast)
+        lacking = np.flatnonzero(risk.tightened & (risk.headroom < risk.row_margins - risk.noise))
+        slopes = model.margin_slopes(lacking)
+        loads = (slopes.by_cap * model.std > risk.tolerance(0.1)[lacking, None]).any(axis=0)
+        return np.where(at_forecast, ~loads, model.cap > model.forecast)
+
+    def _adapt_radius(self, step: Floats, model: CapModel) -> None:
+        """Only the way up is limited, since the way down may be needed to keep a margin."""
+        turned = (step * self._last_step < 0) & (np.abs(step) > _AT_FORECAST * model.std)
+        limited = step > 0.99 * self._radius
+        radius = np.where(limited, _GROWTH * self._radius, self._radius)
+        self._radius = np.where(turned, np.abs(step) / 2, radius)
+        self._last_step = step
+
+
+def _with_caps(point: Point, last: Risk, model: CapModel, caps: Floats) -> Point:
+    idle = model.reached_at(caps) < _NO_CAP * last.epsilon[last.tightened].min()
+    chosen = np.full(len(point.p), np.inf)
+    chosen[model.unit] = np.where(idle | (caps > model.top - 1e-3 * model.std), np.inf, caps)
+    return replace(point, caps=chosen)
