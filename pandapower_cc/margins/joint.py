@@ -16,9 +16,6 @@ from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 _RESERVE = 0.9
 """The part of ε that is spent. The rest covers what the margins miss."""
 
-_WITHIN_REACH = 6.0
-"""Standard deviations beyond which no scenario is expected to break a limit."""
-
 _SMALLEST_SHARE = 1e-5
 """Of ε, for one limit: enough for Bonferroni's bound on the largest grids."""
 
@@ -50,6 +47,14 @@ class JointRisk:
             rest[self._rows] = 0.0
             together += float(max_by(limits.limit_id, rest, limits.n_limit).sum())
         return min(together + self._diverged, 1.0)
+
+    def unseen(self, headroom: Floats) -> float:
+        """The risk of margins that rest on scenarios, even if none of those breaks a limit."""
+        if self._distribution.name != "shaped" or not len(self._rows):
+            return 0.0
+        edge = (headroom + self._response.noise)[self._rows, None].astype(np.float32)
+        none = np.zeros(self._deviations.shape[1], bool)
+        return self._supporting(edge, none) / len(none)
 
     def level(self, epsilon: float, margins: Callable[[float], Floats]) -> float:
         """The largest ε per limit at which the joint probability is safely below `epsilon`.
@@ -107,8 +112,7 @@ def _scenario_deviations(response: Response, linear: Reformulation) -> tuple[Int
     if isinstance(linear, ScenarioReformulation):
         rows, deviations = linear.rows, linear.deviations
     else:
-        reach = response.offset + _WITHIN_REACH * response.problem.stretch * response.size
-        rows = np.flatnonzero((response.headroom < reach) & response.limits.random)
+        rows = np.flatnonzero((response.headroom < response.reach) & response.limits.random)
         deviations = response.deviations(rows, scenarios)
     if correction is None:
         return rows, deviations

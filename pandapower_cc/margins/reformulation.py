@@ -22,6 +22,9 @@ _SAMPLED_VALUES = 2e7
 _NORMAL_STD = 5.0
 """A normal's standard deviation is at most so many times the distance that halves ε ≥ 0.001."""
 
+_NORMAL_STD_BY_STEP, _RESOLVED = 25.0, 100
+"""It is well below so many times the distance from ε to 1.25 ε, which so many exceedances resolve."""
+
 _SHARPEST_EDGE = 0.02
 """Of a standard deviation. Tied scenarios would otherwise leave the iteration no tolerance."""
 
@@ -118,7 +121,13 @@ class Quantiles:
 
     def scale(self, epsilon: Floats, std: Floats) -> Floats:
         """`std`, or less where the distribution ends more sharply than a normal one."""
-        return np.clip(_NORMAL_STD * self.halving(epsilon), _SHARPEST_EDGE * std, std)
+        allowed = self._allowed(epsilon)
+        # Scenarios that caps tie together can lie just inside a margin, where the risk then jumps.
+        with np.errstate(invalid="ignore"):
+            step = self._largest(allowed) - self._largest(allowed + allowed // 4)
+        local = np.where(allowed >= _RESOLVED, _NORMAL_STD_BY_STEP * np.nan_to_num(step), np.inf)
+        length = np.minimum(_NORMAL_STD * self.halving(epsilon), local)
+        return np.clip(length, _SHARPEST_EDGE * std, std)
 
     def _allowed(self, epsilon: Floats) -> Ints:
         return self._distribution.allowed(epsilon, self._count, self._stretch)
@@ -132,25 +141,40 @@ class Quantiles:
 class ScenarioReformulation:
     """Margins from the linear response to scenarios, so each side of a limit has its own.
 
-    On a large grid, rows that keep even the margin for any distribution just get that margin.
+    Rows that no scenario is expected to bring near their bound get an analytic margin.
     """
 
     def __init__(self, response: Response, scenarios: Floats) -> None:
-        problem, limits = response.problem, response.limits
-        unknown = replace(problem.distribution, name="any")
-        self._response, self._bound = response, AnalyticReformulation(response, unknown)
-        chosen = limits.random & (response.size > 0) | (response.offset > 0)
-        if chosen.sum() * len(scenarios) > _SAMPLED_VALUES:
-            # Joint constraints ask for a much smaller ε on each limit.
-            epsilon = limits.epsilon / (100 if problem.joint else 1)
-            chosen &= response.headroom < response.offset + unknown.score(epsilon) * response.size
-        self.rows = np.flatnonzero(chosen)
+        problem = response.problem
+        normal = problem.errors.shape is None and problem.errors.history is None
+        beyond = replace(problem.distribution, name="normal" if normal else "any")
+        self._response, self._bound = response, AnalyticReformulation(response, beyond)
+        chosen = self._within_reach() if normal else self._within_bound(beyond, len(scenarios))
+        # A regulated voltage stands still in the moments, until its unit saturates.
+        still = (response.model.regulated >= 0) & (response.headroom <= response.noise)
+        self.rows = np.flatnonzero((chosen | still) & response.limits.random)
         self.deviations = response.deviations(self.rows, scenarios)
         self._quantiles = Quantiles(self.deviations, problem.distribution, problem.stretch)
+
+    def _within_reach(self) -> Mask:
+        return self._response.headroom < self._response.reach
+
+    def _within_bound(self, unknown: Distribution, count: int) -> Mask:
+        """All rows, or on a large grid those that lack the margin for any distribution."""
+        response = self._response
+        chosen = (response.reach > 0) | (response.model.regulated >= 0)
+        if chosen.sum() * count <= _SAMPLED_VALUES:
+            return chosen
+        # Joint constraints ask for a much smaller ε on each limit.
+        epsilon = response.limits.epsilon / (100 if response.problem.joint else 1)
+        bound = response.offset + unknown.score(epsilon) * response.size
+        return chosen & ((response.headroom < bound) | self._within_reach())
 
     @cached_property
     def scale(self) -> Floats:
         scale, epsilon = self._response.std.copy(), self._response.limits.epsilon
+        if self._response.saturation:  # its moments come from fewer scenarios
+            scale[self.rows] = self.deviations.std(axis=1)
         scale[self.rows] = self._quantiles.scale(epsilon[self.rows], scale[self.rows])
         return scale
 

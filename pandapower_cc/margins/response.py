@@ -1,22 +1,35 @@
-"""How each row of the limits stands at one point, and how errors move it, to first order."""
+"""How each row of the limits stands at one point, and how errors move it.
+
+The grid is linearised. Farms' clips and units' Q limits act as they are.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from pandapower_cc.margins.clipped import clipped_errors
+from pandapower_cc.margins.deviations import Deviations
+from pandapower_cc.margins.saturated import saturated_moments, step_reach
 from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.farms import Clip
+from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.limits import ACCURACY, Limits
 from pandapower_cc.model.problem import Point, Problem
 from pandapower_cc.sensitivity.jacobian import Linearisation
+from pandapower_cc.sensitivity.saturation import Saturation
 from pandapower_cc.sensitivity.variances import Moments, spread
 
-_ROWS_AT_ONCE = 128
+_WITHIN_REACH = 6.0
+"""Standard deviations beyond which no scenario is expected."""
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Every array has one entry per row of the limits, in per unit, counted towards the bound."""
+    """Every array has one entry per row of the limits, in per unit, counted towards the bound.
+
+    Errors that methods take have a row per draw, in MW or Mvar, before any clip.
+    """
 
     problem: Problem
     point: Point
@@ -30,8 +43,53 @@ class Response:
         return Linearisation(self.problem.opf, self.point)
 
     @cached_property
-    def spread(self) -> Moments:
+    def saturation(self) -> Saturation | None:
+        return Saturation(self.linear) if self.problem.opf.units.saturates.any() else None
+
+    @cached_property
+    def model(self) -> Deviations:
+        reach = np.zeros(0)
+        if self.saturation:
+            moments = self.plain_moments
+            reach = np.abs(moments.mean) + _WITHIN_REACH * self.problem.stretch * moments.std
+        return Deviations(self.linear, self.saturation, self.problem.errors.injection, reach)
+
+    @cached_property
+    def clip(self) -> Clip | None:
+        farms = self.problem.farms
+        return farms.clip(self.point.p, self.point.caps) if farms else None
+
+    @cached_property
+    def scenarios(self) -> Floats:
+        """The problem's, after the clip."""
+        assert self.problem.scenarios is not None
+        return self.clip(self.problem.scenarios) if self.clip else self.problem.scenarios
+
+    @cached_property
+    def steps(self) -> Floats:
+        """How far saturated units let their voltage go in each scenario: shape (buses, scenarios)."""
+        return self.model.steps(self.scenarios)
+
+    @cached_property
+    def errors(self) -> ForecastErrors:
+        """The problem's, with the moments that they have after the clip."""
+        problem = self.problem
+        if self.clip is None or problem.scenarios is None:
+            return problem.errors
+        return clipped_errors(problem.errors, self.clip.error, problem.scenarios, self.scenarios)
+
+    @cached_property
+    def plain_moments(self) -> Moments:
+        """Of every quantity, if nothing clipped or saturated."""
         return spread(self.linear, self.problem.errors)
+
+    @cached_property
+    def spread(self) -> Moments:
+        """Of every quantity."""
+        moments = spread(self.linear, self.errors) if self.clip else self.plain_moments
+        if not self._saturates:
+            return moments
+        return saturated_moments(self.model, moments, self.scenarios, self.steps)
 
     @cached_property
     def quantities(self) -> Floats:
@@ -58,56 +116,54 @@ class Response:
     @cached_property
     def size(self) -> Floats:
         """Like `std`, but a flow's deviation counts in whatever direction."""
-        size, flow = self.std.copy(), self.limits.is_flow
-        size[flow] = np.sqrt(size[flow] ** 2 + self.spread.across_variance[self.end])
-        return size
+        return self._magnitude(self.spread.std, np.sqrt(self.spread.across_variance))
 
     @cached_property
     def offset(self) -> Floats:
         """The size of the mean deviation, in whatever direction."""
-        offset, flow = np.abs(self.bias), self.limits.is_flow
-        offset[flow] = np.hypot(offset[flow], self.spread.across_mean[self.end])
-        return offset
+        return self._magnitude(self.spread.mean, self.spread.across_mean)
+
+    @cached_property
+    def plain_size(self) -> Floats:
+        """`size` if nothing clipped or saturated."""
+        return self._magnitude(self.plain_moments.std, np.sqrt(self.plain_moments.across_variance))
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The deviation that normal errors do not exceed, whatever the caps."""
+        size = np.maximum(self.size, self.plain_size)
+        reach = self.offset + _WITHIN_REACH * self.problem.stretch * size
+        if not self._saturates:
+            return reach
+        layout = self.problem.opf.layout
+        return reach + self._magnitude(*np.split(step_reach(self.model, self.steps), [layout.size]))
 
     @cached_property
     def noise(self) -> Floats:
         """The distance that the solver cannot resolve."""
         return 10 * ACCURACY * np.maximum(np.abs(self.limits.bound), 1.0)
 
+    def clipped(self, errors: Floats) -> Floats:
+        if errors is self.problem.scenarios:
+            return self.scenarios
+        return self.clip(errors) if self.clip else errors
+
     def all_deviations(self, errors: Floats) -> Floats:
         """`deviations` of every row. It takes a solve per draw, and not one per row."""
-        layout, limits, linear = self.problem.opf.layout, self.limits, self.linear
-        injections = linear.demand_factor[:, None] * (self.problem.errors.injection @ errors.T)
-        moved = linear.outputs @ linear.solve(injections)
-        moved[layout.flow] = _growth(
-            self.quantities[layout.flow], moved[layout.flow], moved[layout.size :]
-        )
-        return limits.side[:, None] * moved[limits.quantity]
+        return self.model.of_all(self.clipped(errors))
 
     def deviations(self, rows: Ints, errors: Floats) -> Floats:
         """How far each draw of `errors` moves each of `rows`: shape (rows, draws)."""
-        moved = np.empty((len(rows), len(errors)), np.float32)
-        for first in range(0, len(rows), _ROWS_AT_ONCE):
-            some = slice(first, first + _ROWS_AT_ONCE)
-            moved[some] = self._deviations(rows[some], errors)
-        return moved
+        clipped = self.clipped(errors)
+        steps = self.steps if errors is self.problem.scenarios else self.model.steps(clipped)
+        return self.model.of(rows, clipped, steps)
 
-    def _deviations(self, rows: Ints, errors: Floats) -> Floats:
-        layout, quantity = self.problem.opf.layout, self.limits.quantity[rows]
-        flow = self.limits.is_flow[rows]
-        outputs = np.r_[quantity, quantity[flow] - layout.flow.start + layout.size]
-        sides = np.r_[self.limits.side[rows], np.ones(flow.sum())]
-        weights = (sides[:, None] * self._sensitivities(outputs)).astype(errors.dtype)
-        along, across = np.split(weights @ errors.T, [len(rows)])
-        along[flow] = _growth(self.quantities[quantity[flow]], along[flow], across)
-        return along
+    @property
+    def _saturates(self) -> bool:
+        return self.problem.scenarios is not None and self.saturation is not None
 
-    def _sensitivities(self, outputs: Ints) -> Floats:
-        """Rows of Γ: the change of each output per MW of each error."""
-        by_bus = self.linear.adjoints(outputs)
-        return (self.problem.errors.injection.T @ (by_bus * self.linear.demand_factor[:, None])).T
-
-
-def _growth(flow: Floats, along: Floats, across: Floats) -> Floats:
-    """By how much each flow's magnitude grows under these changes, which have a column per draw."""
-    return np.sqrt((flow[:, None] + along) ** 2 + across**2) - flow[:, None]
+    def _magnitude(self, along: Floats, across: Floats) -> Floats:
+        """Per row, from a value for each quantity and one across each flow."""
+        magnitude, flow = np.abs(along[self.limits.quantity]), self.limits.is_flow
+        magnitude[flow] = np.hypot(magnitude[flow], across[self.end])
+        return magnitude * self.limits.random

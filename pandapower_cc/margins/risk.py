@@ -14,7 +14,7 @@ from pandapower_cc.margins.reformulation import (
     ScenarioReformulation,
 )
 from pandapower_cc.margins.response import Response
-from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.distribution import observations_needed
 from pandapower_cc.model.limits import ACCURACY
@@ -22,13 +22,20 @@ from pandapower_cc.model.limits import ACCURACY
 _MET_WITHIN = 0.01
 """A margin counts as kept within this many standard deviations: 0.051 for ε = 0.05."""
 
+_JUMPED = 1.1
+"""Under clips, so small a lack can make the risk jump. It may then be this multiple of ε at most."""
+
 _ON_OBSERVATION = 0.003
 """A limit within this many standard deviations of an observation rests on it, and is not broken."""
 
 _LEFT_BY_DIVERGENCE = 0.02
 """The part of ε that a limit keeps where draws without a power flow use up all of it."""
 
-_UNCHANGED_BY_CORRECTION = ("linear", "spread", "quantities", "linear_reformulation")
+_CLEAR_OF_TIES = 0.002
+"""Standard deviations by which a margin clears the scenarios that clips tie together."""
+
+_LINEAR_WORK = {*vars(Response), "linear_reformulation"}
+"""The cached properties that no correction changes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,8 @@ class Risk(Response):
         if correction is self.problem.correction:
             return self
         other = replace(self, problem=replace(self.problem, correction=correction))
-        vars(other).update({name: getattr(self, name) for name in _UNCHANGED_BY_CORRECTION})
+        _ = self.linear_reformulation, self.spread
+        vars(other).update({name: vars(self)[name] for name in _LINEAR_WORK & vars(self).keys()})
         return other
 
     @cached_property
@@ -101,6 +109,19 @@ class Risk(Response):
         return self._row_margins(self.epsilon)
 
     @cached_property
+    def wanted_headroom(self) -> Floats:
+        """Like `row_margins`, but negative where errors mostly take a row away from its bound."""
+        return np.where(self.tightened, self._quantiles(self.epsilon), 0.0)
+
+    def scenario_deviations(self, rows: Ints) -> Floats:
+        """Of `rows` in the problem's scenarios, without the correction: shape (rows, scenarios)."""
+        known, scenarios = self.linear_reformulation, self.problem.scenarios
+        assert scenarios is not None
+        if isinstance(known, ScenarioReformulation) and np.isin(rows, known.rows).all():
+            return known.deviations[np.searchsorted(known.rows, rows)]
+        return self.deviations(rows, scenarios)
+
+    @cached_property
     def margins(self) -> Floats:
         """λ. A branch has one for both ends, so that a single tightened rating holds at both."""
         margins = self.row_margins
@@ -120,7 +141,8 @@ class Risk(Response):
         """The chance that any row is broken; NaN unless the problem limits it."""
         if self.problem.joint is None:
             return np.nan
-        return self._joint.probability(self._counted_headroom)
+        headroom = self._counted_headroom
+        return max(self._joint.probability(headroom), self._joint.unseen(headroom))
 
     @cached_property
     def met(self) -> Mask:
@@ -131,7 +153,7 @@ class Risk(Response):
         hopeless = self.limits.epsilon < self.diverged + self._resolution
         met &= within | ~(hopeless & self.tightened)
         if self.problem.joint is None:
-            return met
+            return met & (self.probability <= _JUMPED * self.limits.epsilon) if self.clip else met
         if self.joint_probability <= self.problem.joint:
             return met | within
         return met & (self.probability < self.probability[self.limits.random].max())
@@ -182,5 +204,14 @@ class Risk(Response):
 
     def _row_margins(self, epsilon: Floats) -> Floats:
         """Never negative: the user's own limits hold at the forecast, whatever the bias."""
-        margins = self.reformulation.margins(self.with_power_flow(epsilon))
+        margins = self._quantiles(epsilon)
         return np.where(self.limits.random & (epsilon < 0.5) & (margins > ACCURACY), margins, 0.0)
+
+    def _quantiles(self, epsilon: Floats) -> Floats:
+        quantiles = self.reformulation.margins(self.with_power_flow(epsilon))
+        if self.clip is None:
+            return quantiles
+        # With every farm at its cap a limit is reached exactly, and rounding would decide.
+        return quantiles + np.maximum(_CLEAR_OF_TIES * self.std, self.noise) * (
+            self.plain_size > self.noise
+        )

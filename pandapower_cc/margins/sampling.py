@@ -8,29 +8,40 @@ from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.sensitivity.power_flow import PowerFlows
 
-Batch = tuple[Floats, Floats, Mask]
+Batch = tuple[Floats, Mask]
 
 
 def simulate(response: Response, rows: Ints, draws: int | Floats, seed: int = 0) -> Iterator[Batch]:
-    """Batches of: the errors; how far each row is beyond its bound, by draw; which draws converged.
+    """Batches of: how far each row is beyond its bound, shape (rows, draws); which draws converged.
 
     `draws` is a number of fresh draws, or the errors themselves.
     """
-    errors, limits, flows = response.problem.errors, response.limits, PowerFlows(response.linear)
+    limits = response.limits
+    side, bound = limits.side[rows, None], limits.bound[rows, None]
+    for quantities, converged in _power_flows(response, draws, seed):
+        yield side * (quantities[limits.quantity[rows]] - bound), converged
+
+
+def ac_deviations(response: Response, rows: Ints, errors: Floats) -> Batch:
+    """`Response.deviations` in AC power flows, shape (rows, draws), and which draws converged."""
+    batches = [
+        (response.model.of_states(rows, quantities), converged)
+        for quantities, converged in _power_flows(response, errors)
+    ]
+    deviations, converged = zip(*batches, strict=True)
+    return np.hstack(deviations), np.concatenate(converged)
+
+
+def _power_flows(response: Response, draws: int | Floats, seed: int = 0) -> Iterator[Batch]:
+    """Batches of all quantities, a column per draw, and which draws converged."""
+    errors, flows = response.problem.errors, PowerFlows(response.linear, response.saturation)
     count = draws if isinstance(draws, int) else len(draws)
     rng = np.random.default_rng(seed)
-    side, bound = limits.side[rows, None], limits.bound[rows, None]
     for first in range(0, count, flows.batch):
         size = min(flows.batch, count - first)
         drawn = errors.draw(rng, size) if isinstance(draws, int) else draws[first : first + size]
-        variables, converged = flows.solve(errors.injection @ drawn.T)
-        yield drawn, side * (flows.quantities(variables)[limits.quantity[rows]] - bound), converged
-
-
-def ac_deviations(response: Response, rows: Ints, errors: Floats) -> tuple[Floats, Mask]:
-    """`Response.deviations` in AC power flows, shape (rows, draws), and which draws converged."""
-    _, beyond, converged = zip(*simulate(response, rows, errors), strict=True)
-    return np.hstack(beyond) + response.headroom[rows, None], np.concatenate(converged)
+        variables, converged = flows.solve(errors.injection @ response.clipped(drawn).T)
+        yield flows.quantities(variables), converged
 
 
 class Tally:

@@ -35,6 +35,8 @@ class ForecastErrors:
     """Its `own_std` and `factors`, where the shape gives the errors another covariance."""
     history: Floats | None = None
     """Observations, a row each, that are themselves the distribution."""
+    of_units: sparse.csc_array | None = None
+    """Like `injection`, into [p, q] of the units whose own errors these are."""
 
     @cached_property
     def std(self) -> Floats:
@@ -54,7 +56,8 @@ class ForecastErrors:
         return self.own_std[:, None] ** 2 * columns + self.factors @ (self.factors.T @ columns)
 
     def scaled(self, factor: float) -> "ForecastErrors":
-        return replace(self, injection=self.injection * factor)
+        of_units = None if self.of_units is None else self.of_units * factor
+        return replace(self, injection=self.injection * factor, of_units=of_units)
 
     def stretched(self, draws: Floats, factor: float) -> Floats:
         """`draws` with their deviations from the mean times `factor`."""

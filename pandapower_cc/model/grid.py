@@ -102,6 +102,10 @@ class Units:
     """Gens, ext_grids and weighted units with a P range, and those that balance for want of one."""
     netted: Mask
     """Sgens, loads and storages: `runpp` nets them with the bus's voltage-dependent demand."""
+    saturates: Mask
+    """The units that let their bus's voltage go at a Q limit. None without `enforce_q_lims`."""
+    keeps_set_point: Mask
+    """The units whose voltage set point is `vm_set_point`, and not the voltage of the dispatch."""
     links: Links
 
     def __len__(self) -> int:

@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pandapower_cc.model.arrays import Complexes, Floats, Mask, share_by, sum_by
+from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, sum_by
 from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.model.distribution import Distribution
 from pandapower_cc.model.equations import Flows, mismatch
+from pandapower_cc.model.farms import Farms
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.grid import Grid, Units
 from pandapower_cc.model.limits import Bounds, Layout, Limits
@@ -36,6 +37,8 @@ class Point:
     p: Floats
     q: Floats
     prices: Prices | None = None
+    caps: Floats | None = None
+    """The most P that each unit may give, where a run has chosen it; inf is no cap."""
 
     @property
     def powers(self) -> Floats:
@@ -62,6 +65,8 @@ class Opf:
     limits: Limits
     limit_current: bool
     """Whether a flow is a current. Otherwise it is an apparent power."""
+    at_q_limit: Ints | None = None
+    """Per unit, +1 or -1 if it is saturated at that limit at the forecast already; else 0."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -78,7 +83,12 @@ class Opf:
         return self.bounds(0.0)
 
     def bounds(self, margins: Floats | float) -> Bounds:
-        return self.limits.bounds(self.layout.size, margins)
+        bounds = self.limits.bounds(self.layout.size, margins)
+        if self.at_q_limit is not None:
+            lower, upper = bounds.lower[self.layout.q], bounds.upper[self.layout.q]
+            np.copyto(lower, upper, where=self.at_q_limit > 0)
+            np.copyto(upper, lower, where=self.at_q_limit < 0)
+        return bounds
 
     def point(self, variables: Floats, prices: Prices | None = None) -> Point:
         at = self.layout
@@ -113,6 +123,15 @@ class Problem:
     """The accepted probability that any limit breaks."""
     correction: Correction | None = None
     """None is the linear method."""
+    farms: Farms | None = None
+
+    @property
+    def has_caps(self) -> bool:
+        return self.farms is not None and bool(self.farms.capped.any())
+
+    def with_scaled_errors(self, factor: float) -> "Problem":
+        farms = self.farms and replace(self.farms, per_error=self.farms.per_error * factor)
+        return replace(self, errors=self.errors.scaled(factor), farms=farms if factor else None)
 
     def with_factors(self, weights: Floats) -> "Problem":
         """Balancing by these weights of the units. An island that has none keeps its factors."""

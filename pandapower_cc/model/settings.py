@@ -16,6 +16,10 @@ from pandapower_cc.model.pandapower_keywords import PANDAPOWER_KEYWORDS, transla
 
 DEFAULT_EPSILON = 0.05
 
+BOUNDS = ("unimodal", "any")
+"""The distributions that are known only by their moments."""
+NO_SHAPE = "whose bound holds only for a response that is linear in the errors"
+
 _CLOSE = 0.8
 """How alike two words are if one is a slip of the other: a letter in five may differ."""
 
@@ -86,6 +90,8 @@ class Settings:
     distribution: Any = _keyword("normal", _DISTRIBUTION)
     joint: bool = _keyword(False, _FLAG)
     participation: str = _keyword("slack_weight", _one_of("slack_weight", "capacity", "optimal"))
+    curtailment: str = _keyword("set_point", _one_of("set_point", "cap"))
+    enforce_q_lims: bool = _keyword(False, _FLAG)
     opf_flow_lim: str = _keyword("I", _one_of("I", "S"))
     method: str = _keyword("fixed_point", _one_of("fixed_point", "direct"))
     backend: str = _keyword("auto", _one_of("auto", "ipopt", "pandamodels"))
@@ -137,6 +143,8 @@ class Settings:
             "distribution": sampled,
             "joint": self.joint,
             "participation": self.participation == "optimal",
+            "curtailment": self.curtailment == "cap",
+            "enforce_q_lims": self.enforce_q_lims,
         }
         problem = f"this value cannot be combined with {user}, which differentiates the margins"
         return (Fault(problem, column=name) for name in given if given[name])
@@ -146,6 +154,15 @@ class Settings:
             yield from self.derivative_faults('method="direct"')
         if self.rescale_threshold is not None:
             yield from self.derivative_faults("rescale_threshold")
+        if isinstance(self.distribution, str) and self.distribution in BOUNDS:
+            piecewise = {
+                "curtailment": self.curtailment == "cap",
+                "enforce_q_lims": self.enforce_q_lims,
+            }
+            problem = (
+                f'this value cannot be combined with distribution="{self.distribution}", {NO_SHAPE}'
+            )
+            yield from (Fault(problem, column=name) for name in piecewise if piecewise[name])
         if self.backend == "pandamodels" and self.needs_in_process:
             problem = f'PowerModels cannot serve {self.needs_in_process}: pass backend="ipopt"'
             yield Fault(problem, column="backend", value=self.backend)
@@ -155,6 +172,8 @@ class Settings:
         """The keyword, if any, that needs multipliers or a program of its own."""
         if self.method == "direct":
             return 'method="direct"'
+        if self.curtailment == "cap":
+            return 'curtailment="cap"'
         return None if self.rescale_threshold is None else "rescale_threshold"
 
     @property

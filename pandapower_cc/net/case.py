@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.model.arrays import sum_by
+from pandapower_cc.model.arrays import Ints, sum_by
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.problem import Opf, Problem
 from pandapower_cc.model.settings import Settings
@@ -23,11 +23,14 @@ from pandapower_cc.net.ratings import rating_faults
 from pandapower_cc.net.tables import Tables, read_tables
 from pandapower_cc.net.uncertainty import Uncertainty
 from pandapower_cc.net.uncertainty.columns import (
+    clipped_q_faults,
     injection_matrix,
     read_uncertainty,
     std_percent_used,
+    unit_matrix,
 )
 from pandapower_cc.net.uncertainty.distribution import with_distribution
+from pandapower_cc.net.uncertainty.farms import farm_faults, is_bounded, read_farms, uncertain_sgens
 from pandapower_cc.net.uncertainty.labels import resolve
 from pandapower_cc.net.units import Blocks, find_units, read_units
 
@@ -41,6 +44,8 @@ class Case:
     limit_labels: pd.DataFrame
     """For each `limit_id`: `et`, `element`, `limit` and its `row` in the table."""
     problem: Problem
+    sgen_errors: Ints
+    """For each row of the sgens, the position of its P error; -1 if it has none."""
 
     @property
     def frames(self) -> dict[str, pd.DataFrame]:
@@ -83,20 +88,32 @@ def _cell(fault: Fault) -> tuple[Any, ...]:
 
 
 def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
-    blocks, limit_current = find_units(network), settings.opf_flow_lim == "I"
-    units = read_units(network, blocks, settings.participation)
-    limits, labels = read_limits(network, blocks, units, settings.epsilon_by_kind, limit_current)
+    blocks = find_units(network)
+    units = read_units(network, blocks, settings)
     costs = read_costs(network, blocks, len(units), faults)
     uncertainty = read_uncertainty(network.tables, settings, faults)
     sources = resolve(network.tables, uncertainty.labels, "uncertainty", faults)
     uncertainty = uncertainty.relabelled(sources.labels)
-    injection = injection_matrix(network, sources)
-    errors = ForecastErrors(injection, uncertainty.mean, uncertainty.own_std, uncertainty.factors)
-    opf = Opf(network.grid, units, costs, limits, limit_current)
+    errors = ForecastErrors(
+        injection_matrix(network, sources),
+        uncertainty.mean,
+        uncertainty.own_std,
+        uncertainty.factors,
+        of_units=unit_matrix(network, blocks, sources),
+    )
+    sgen = blocks["sgen"]
+    sgen_errors = uncertain_sgens(network, sources, (errors.std > 0) | (errors.mean != 0))
+    faults.extend(farm_faults(sgen.table, sgen_errors, settings))
+    farms = read_farms(sgen, sgen_errors, settings, network.grid.base_mva)
+    bounded = is_bounded(sgen.table, sgen_errors, settings)
+    limits, labels = read_limits(network, blocks, units, settings, bounded)
+    if settings.enforce_q_lims:
+        faults.extend(clipped_q_faults(network, sources, errors))
+    opf = Opf(network.grid, units, costs, limits, settings.opf_flow_lim == "I")
     network.grid = lengthened(opf)
     opf = replace(opf, grid=network.grid)
-    problem = with_distribution(Problem(opf, errors), uncertainty, settings, faults)
-    return Case(settings, uncertainty, network, blocks, labels, problem)
+    problem = with_distribution(Problem(opf, errors, farms=farms), uncertainty, settings, faults)
+    return Case(settings, uncertainty, network, blocks, labels, problem, sgen_errors)
 
 
 def _balancing_faults(case: Case) -> Iterator[Fault]:

@@ -12,6 +12,7 @@ from pandapower_cc.errors import Fault
 from pandapower_cc.model.arrays import Floats, Ints, Mask, sum_by
 from pandapower_cc.model.grid import Units
 from pandapower_cc.model.limits import KINDS, Layout, Limits
+from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.dclines import has_signed_limits
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import has_placeholder, ratings
@@ -58,17 +59,23 @@ class _LimitColumn:
 
 
 def read_limits(
-    network: Network, blocks: Blocks, units: Units, epsilon: list[float], limit_current: bool
+    network: Network, blocks: Blocks, units: Units, settings: Settings, bounded: Mask
 ) -> tuple[Limits, pd.DataFrame]:
-    """The limits, and for each `limit_id` its `et`, `element`, `limit` and table `row`."""
+    """The limits, and for each `limit_id` its `et`, `element`, `limit` and table `row`.
+
+    `bounded` are the rows of the sgens whose output is never negative.
+    """
     layout = Layout(network.grid.n_bus, len(units), network.grid.n_branch)
     random = _random_quantities(network, units, layout)
     pins = list(_voltage_pins(network, blocks, layout))
     # A held voltage replaces the band of its bus, as in runopp.
     held = np.concatenate([pin.quantity[~random[pin.quantity]] for pin in pins if pin.kind == "vm"])
     bands = [_without(band, held, pins) for band in _voltage_bands(network, blocks, layout)]
-    powers = _power_limits(blocks, layout, network.grid.base_mva)
-    columns = [*pins, *bands, *powers, *_branch_limits(network, layout, limit_current)]
+    sgen = replace(blocks["sgen"], table=_within_output(blocks["sgen"].table, bounded))
+    powers = _power_limits(blocks | {"sgen": sgen}, layout, network.grid.base_mva)
+    branches = _branch_limits(network, layout, settings.opf_flow_lim == "I")
+    columns = [*pins, *bands, *powers, *branches]
+    epsilon = settings.epsilon_by_kind
     return _assemble([cells for cells in columns if len(cells.rows)], random, epsilon)
 
 
@@ -157,6 +164,15 @@ def _without(band: _LimitColumn, held: Ints, pins: list[_LimitColumn]) -> _Limit
     return band.where(~replaced)
 
 
+def _within_output(sgen: Table, bounded: Mask) -> Table:
+    """The table with P limits that reach neither below 0 nor above `installed_mw`."""
+    limits = {
+        "min_p_mw": np.where(bounded, np.fmax(sgen["min_p_mw"], 0.0), sgen["min_p_mw"]),
+        "max_p_mw": np.fmin(sgen["max_p_mw"], sgen["installed_mw"]),
+    }
+    return replace(sgen, columns=sgen.columns | limits)
+
+
 def _power_limits(blocks: Blocks, layout: Layout, base: float) -> Iterator[_LimitColumn]:
     for key in (*BALANCING, *NETTED, "dcline.from", "dcline.to"):
         block = blocks[key]
@@ -225,8 +241,9 @@ def _random_quantities(network: Network, units: Units, layout: Layout) -> Mask:
     random = np.ones(layout.size, bool)
     random[network.grid.reference] = False
     random[layout.vm] = sum_by(units.bus, units.q_share, layout.n_bus) == 0
+    random[layout.vm.start + units.bus[units.saturates]] = True
     random[layout.p] = units.participation > 0
-    random[layout.q] = (units.q_share > 0) | (units.q_participation != 0)
+    random[layout.q] = (units.q_share > 0) & ~units.saturates | (units.q_participation != 0)
     return random
 
 

@@ -28,7 +28,9 @@ def network_doubts(case: Case) -> Iterator[Fault]:
     yield from _undispatched_infeeds(case)
     yield from _overwritten_flags(case.network.tables["sgen"])
     yield from _unread_columns(case.network.tables)
-    yield from option_doubts(case.network.user_options, case.network.tables)
+    yield from option_doubts(
+        case.network.user_options, case.network.tables, case.settings.enforce_q_lims
+    )
 
 
 def _unsupplied_load(network: Network, load: Table) -> Iterator[Fault]:

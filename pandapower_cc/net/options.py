@@ -49,15 +49,12 @@ def option_faults(net: pandapowerNet) -> Iterator[Fault]:
         yield _fault(chosen, "switch_rx_ratio", "must be a number")
 
 
-def option_doubts(chosen: dict[str, Any], tables: Tables) -> Iterator[Fault]:
+def option_doubts(chosen: dict[str, Any], tables: Tables, enforce_q_lims: bool) -> Iterator[Fault]:
     """Options that change `runpp`'s answer on this net, and not ours."""
     if not chosen.get("ac", True):
         yield _fault(chosen, "ac", "runpp then gives a DC power flow, but this is an AC dispatch")
-    if chosen.get("enforce_q_lims") and _has_q_limits(tables):
-        problem = (
-            "is not modelled: the limits of Q get margins instead, so no unit lets its voltage go, "
-            "and a fixed sgen keeps its q_mvar"
-        )
+    if chosen.get("enforce_q_lims") and not enforce_q_lims and _has_q_limits(tables):
+        problem = "is not read from here: pass enforce_q_lims=True, or the limits of Q get margins"
         yield _fault(chosen, "enforce_q_lims", problem)
     if chosen.get("enforce_p_lims") and _has_fixed_units_with_p_limits(tables):
         problem = "is not modelled: a fixed gen or sgen is not clipped to min_p_mw and max_p_mw"

@@ -69,6 +69,9 @@ _ERRORS = _added(
     std_p_mw="standard deviation of P, in MW",
     std_q_mvar="standard deviation of an independent error of Q",
 )
+_INSTALLED = _added(
+    NOT_NEGATIVE, installed_mw="its output stays between 0 and this, whatever the error"
+)
 _ANGLES = _added(ANY, min_va_degree="lowest voltage angle", max_va_degree="highest voltage angle")
 _ANGLE_DIFFERENCES = _added(
     ANY,
@@ -119,7 +122,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
         **_EPSILON,
     },
     "load": {**_INJECTION, **_numbers(" ".join(ZIP_COLUMNS), 0.0), **_ERRORS},
-    "sgen": {**_INJECTION, **_flags("reactive_capability_curve"), **_ERRORS},
+    "sgen": {**_INJECTION, **_flags("reactive_capability_curve"), **_ERRORS, **_INSTALLED},
     "storage": _INJECTION,
     **dict.fromkeys(ASYMMETRIC, _PHASES),
     "motor": {

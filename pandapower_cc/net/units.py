@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, sum_by
 from pandapower_cc.model.grid import Links, Units
+from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.dclines import only_backwards
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table
@@ -76,20 +77,23 @@ def find_units(network: Network) -> Blocks:
     return {block.key: block for block in blocks}
 
 
-def read_units(network: Network, blocks: Blocks, participation: str) -> Units:
+def read_units(network: Network, blocks: Blocks, settings: Settings) -> Units:
     base = network.grid.base_mva
     bus = np.concatenate([block.bus for block in blocks.values()])
     netted = [np.full(len(block.rows), key in NETTED) for key, block in blocks.items()]
     spans = _balancing_spans(blocks, len(bus))
-    factors = _participation(network, blocks, bus, spans, participation)
+    factors = _participation(network, blocks, bus, spans, settings.participation)
+    q_share = share_by(bus, _reactive_weights(network, blocks, bus), network.grid.n_bus)
     return Units(
         bus=bus,
         set_point=np.concatenate([_set_point(block) for block in blocks.values()]) / base,
         vm_set_point=np.concatenate([vm_set_point(block) for block in blocks.values()]),
-        q_share=share_by(bus, _reactive_weights(network, blocks, bus), network.grid.n_bus),
+        q_share=q_share,
         participation=factors,
         can_balance=(spans > 0) | (factors > 0),
         netted=np.concatenate(netted),
+        saturates=(q_share > 0) & can_saturate(blocks, bus) & settings.enforce_q_lims,
+        keeps_set_point=np.concatenate([_keeps_set_point(block) for block in blocks.values()]),
         links=_links(blocks, base).then(_power_factor_links(blocks, len(bus))),
     )
 
@@ -102,6 +106,15 @@ def references(blocks: Blocks) -> Ints:
 def _is_reference(blocks: Blocks) -> Mask:
     units = np.concatenate([block.units for block in blocks.values()])
     return np.isin(units, references(blocks))
+
+
+def can_saturate(blocks: Blocks, bus: Ints) -> Mask:
+    """Units with a Q limit. `runpp` holds the voltage at a reference whatever Q that takes."""
+    limited = np.zeros(len(bus), bool)
+    for block in (blocks[key] for key in ("gen", "dcline.from", "dcline.to")):
+        lower, upper = (block[block.column(name, "mvar")] for name in ("min_q", "max_q"))
+        limited[block.units] = (lower > -UNLIMITED) | (upper < UNLIMITED)
+    return limited & ~np.isin(bus, bus[references(blocks)])
 
 
 def is_fixed(block: Block) -> Mask:
@@ -127,6 +140,12 @@ def vm_set_point(block: Block) -> Floats:
     if block.key in NETTED:
         return np.ones(len(block.rows))
     return block[block.column("vm", "pu")]
+
+
+def _keeps_set_point(block: Block) -> Mask:
+    if block.key == "gen" or block.side:
+        return ~block["controllable"]
+    return np.zeros(len(block.rows), bool)
 
 
 def _set_point(block: Block) -> Complexes:

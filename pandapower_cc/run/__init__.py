@@ -24,6 +24,8 @@ def runcc_opf(
     distribution: Any = "normal",
     joint: bool = False,
     participation: str = "slack_weight",
+    curtailment: str = "set_point",
+    enforce_q_lims: bool = False,
     opf_flow_lim: str = "I",
     method: str = "fixed_point",
     backend: str = "auto",
@@ -69,8 +71,13 @@ def runcc_opf(
     joint : bool
         Whether all limits together, not each alone, hold with probability 1 - `epsilon`.
     participation : {"slack_weight", "capacity", "optimal"}
-        How gens and ext_grids share the balancing power: by that column, by their P range, or
-        by factors that are chosen with the dispatch.
+        How units share the balancing power: by that column, by their P range, or by factors that
+        are chosen with the dispatch. Sgens, loads and storages take part only with a weight.
+    curtailment : {"set_point", "cap"}
+        Whether a controllable sgen's error adds to its set point, or to its `max_p_mw`. The run
+        then chooses a cap on its output, for the least expected cost.
+    enforce_q_lims : bool
+        As in `runpp`: a gen or dcline at its Q limit stays there, and lets its voltage go.
     opf_flow_lim : {"I", "S"}
         Whether `max_loading_percent` limits current or apparent power.
     method : {"fixed_point", "direct"}

@@ -1,5 +1,7 @@
 """Nonlinear AC power flows of one dispatch under many errors at once."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -7,9 +9,14 @@ from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Complexes, Floats, Mask
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.sensitivity.jacobian import Linearisation, SingularJacobian
+from pandapower_cc.sensitivity.saturation import Saturation
 
 _TOLERANCE = 1e-9
 _CHORD_STEPS, _NEWTON_STEPS = 25, 12
+_SATURATED_EFFORT = 3
+"""Each round of saturation starts the chord steps anew."""
+_SWITCH_WITHIN, _DIVERGED = 1e4, 1e13
+"""Mismatches, in tolerances: below the first it is clear which units are beyond a limit."""
 _VALUES_AT_ONCE = 30_000
 """Buses times draws in one batch: few enough to stay in the processor's cache."""
 
@@ -20,9 +27,9 @@ class PowerFlows:
     A draw that this does not settle gets Newton's method to itself. Arrays have a column per draw.
     """
 
-    def __init__(self, linear: Linearisation) -> None:
+    def __init__(self, linear: Linearisation, saturation: Saturation | None = None) -> None:
         grid, units = linear.opf.grid, linear.opf.units
-        self._linear, self._opf = linear, linear.opf
+        self._linear, self._opf, self._saturation = linear, linear.opf, saturation
         self.batch = max(_VALUES_AT_ONCE // grid.n_bus, 8)
         # Rounding in Ybus @ V sets a floor at buses with very short branches.
         self._tolerance = np.tile(_TOLERANCE + 2e-15 * np.abs(grid.ybus.diagonal()), 2)[:, None]
@@ -33,26 +40,29 @@ class PowerFlows:
     def solve(self, injections: Floats) -> tuple[Floats, Mask]:
         """The variables [va, vm, p, q] under extra `injections` into [P, Q], and which converged."""
         start, count = self._linear.point.variables[:, None], injections.shape[1]
-        variables, settled = np.repeat(start, count, axis=1), np.zeros(count, bool)
-        active, state, errors = np.arange(count), variables.copy(), injections
+        variables = np.repeat(start, count, axis=1)
+        settled = np.zeros(count, bool)
+        active, state, errors = np.arange(count), self._first_state(variables), injections
+        held = self._none_saturated(count)
         with np.errstate(all="ignore"):
-            for _ in range(_CHORD_STEPS):
+            for _ in range(_CHORD_STEPS * (_SATURATED_EFFORT if self._saturation else 1)):
                 mismatch = self._mismatch(state, errors)
                 size = (np.abs(mismatch) / self._tolerance).max(axis=0)
-                going = (size > 1) & (size < 1e13)
+                held, size = self._switched(state, held, size)
+                done = size <= 1
+                going = (size > 1) & (size < _DIVERGED)
                 if not going.all():
-                    variables[:, active[size <= 1]], settled[active[size <= 1]] = (
-                        state[:, size <= 1],
-                        True,
-                    )
-                    active, state, errors, mismatch = (
-                        a[..., going] for a in (active, state, errors, mismatch)
-                    )
+                    variables[:, active[done]] = state[:, done]
+                    settled[active[done]] = True
+                    parts = (active, state, errors, mismatch, held)
+                    active, state, errors, mismatch, held = (each[..., going] for each in parts)
                 if not len(active):
                     break
                 state -= self._linear.variables @ self._linear.solve(mismatch)
+                if self._saturation:
+                    state += self._saturation.correction(state, held)
             for draw in np.flatnonzero(~settled):
-                variables[:, [draw]], settled[draw] = self._newton(start, injections[:, [draw]])
+                variables[:, [draw]], settled[draw] = self._alone(start, injections[:, [draw]])
         return variables, settled
 
     def quantities(self, variables: Floats) -> Floats:
@@ -68,8 +78,43 @@ class PowerFlows:
         start, end = np.split(grid.near, 2)
         return np.concatenate([variables, flow, va[start] - va[end]])
 
-    def _newton(self, state: Floats, errors: Floats) -> tuple[Floats, bool]:
-        opf, n_bus, start = self._opf, self._opf.grid.n_bus, state
+    def _first_state(self, dispatch: Floats) -> Floats:
+        return self._saturation.at_set_points(dispatch) if self._saturation else dispatch.copy()
+
+    def _none_saturated(self, count: int) -> Floats:
+        """See `Saturation.switched`."""
+        return np.full((len(self._saturation.buses) if self._saturation else 0, count), np.nan)
+
+    def _switched(self, state: Floats, held: Floats, size: Floats) -> tuple[Floats, Floats]:
+        """Saturates units in the draws that have all but converged. Those then go on."""
+        if self._saturation is None:
+            return held, size
+        now = self._saturation.switched(self._saturation.q_change(state), held)
+        changed = (size < _SWITCH_WITHIN) & (np.isnan(now) != np.isnan(held)).any(axis=0)
+        return np.where(changed, now, held), np.where(changed, _SWITCH_WITHIN, size)
+
+    def _alone(self, start: Floats, errors: Floats) -> tuple[Floats, bool]:
+        """Newton's method for one draw, again after each round of saturation."""
+        opf, saturation, held = self._opf, self._saturation, self._none_saturated(1)
+        state, found = self._newton(opf, self._first_state(start), errors)
+        while found and saturation:
+            before = np.isnan(held)
+            held = saturation.switched(saturation.q_change(state), held)
+            if (np.isnan(held) == before).all():
+                break
+            at_bus = np.full(opf.grid.n_bus, np.nan)
+            at_bus[saturation.buses] = held[:, 0]
+            change = at_bus[opf.units.bus] * opf.units.q_share
+            fixed = ~np.isnan(change) & (opf.units.q_share > 0)
+            q = opf.layout.q.start + np.flatnonzero(fixed)
+            state = state.copy()
+            state[q, 0] = start[q, 0] + change[fixed]
+            units = replace(opf.units, q_share=opf.units.q_share * ~fixed)
+            state, found = self._newton(replace(opf, units=units), state, errors)
+        return (state if found else start), found
+
+    def _newton(self, opf: Opf, state: Floats, errors: Floats) -> tuple[Floats, bool]:
+        n_bus = opf.grid.n_bus
         for _ in range(_NEWTON_STEPS):
             mismatch, point = self._mismatch(state, errors), opf.point(state[:, 0])
             if not 0.1 < point.vm.min() <= point.vm.max() < 3:
@@ -81,7 +126,7 @@ class PowerFlows:
             except SingularJacobian:
                 break
             state = state - linear.variables @ linear.solve(mismatch)
-        return start, False
+        return state, False
 
     def _voltage(self, variables: Floats) -> Complexes:
         va, vm = variables[self._opf.layout.va], variables[self._opf.layout.vm]

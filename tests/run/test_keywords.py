@@ -34,7 +34,7 @@ def test_keywords_with_a_meaning_here(capfd):
     ("keywords", "advice"),
     [
         ({"trafo_model": "pi"}, r"pp\.set_user_pf_options\(net, trafo_model='pi'\)"),
-        ({"enforce_q_lims": True}, "enforce_q_lims = True: is not modelled"),
+        ({"enforce_p_lims": True}, "enforce_p_lims = True: dispatched units"),
         ({"run_control": True}, r"run_control\(net, run="),
         ({"distributed_slack": False}, "slack_weight"),
         ({"PDIPM_GRADTOL": 1e-4}, "solver_tolerance"),

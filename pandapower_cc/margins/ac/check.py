@@ -96,7 +96,7 @@ class NonlinearCheck:
         if not np.array_equal(np.isnan(now[0]), np.isnan(before[0])):
             return False
         change = np.sqrt(np.mean(np.nan_to_num(now - before) ** 2, axis=1))
-        spare = (risk.headroom - risk.row_margins).clip(0.0)
+        spare = (risk.headroom - risk.wanted_headroom).clip(0.0)
         doubt = _TAIL_EFFECT * change + correction.doubt
         return bool((doubt <= risk.tolerance(_CHANGED) + spare / 2)[risk.tightened].all())
 
@@ -104,7 +104,7 @@ class NonlinearCheck:
         linear = risk.corrected(None)
         pilot = self._pilot(risk, self._pilot_stretch(risk), _PILOT_DRAWS)
         curved = risk.tightened & (pilot.tail_effect > linear.tolerance(_CURVED))
-        spare = risk.headroom - linear.row_margins - pilot.mean
+        spare = risk.headroom - linear.wanted_headroom - pilot.mean
         near = risk.tightened & (spare < 4 * pilot.tail_effect + linear.tolerance(0.5))
         wanted = np.flatnonzero(near & (curved | (self._draws is not None)))
         wanted = wanted[np.argsort((spare / (pilot.tail_effect + linear.noise))[wanted])]
@@ -178,6 +178,8 @@ class NonlinearCheck:
     def _with_sample(self, risk: Risk, correction: Correction, wanted: Ints) -> Correction:
         problem, epsilon = risk.problem, float(risk.epsilon[risk.tightened].min())
         scenarios, surrogate = self._scenarios(epsilon)
+        if risk.clip:
+            surrogate = Surrogate(risk.errors, risk.scenarios)
         count, stretch = len(scenarios), problem.stretch
         if problem.scenarios is None:
             stretch = problem.distribution.stretch(epsilon, _FEWEST_EXCEEDANCES / count)

@@ -45,7 +45,7 @@ class AcReformulation:
     def scale(self) -> Floats:
         rows, scale = self._sample.rows, self._others.scale.copy()
         epsilon = self._response.limits.epsilon[rows]
-        spread = np.maximum(self._response.std[rows], self._ac.halving(epsilon))
+        spread = np.maximum(np.maximum(self._response.std, scale)[rows], self._ac.halving(epsilon))
         scale[rows] = self._ac.scale(epsilon, spread)
         return scale
 

@@ -8,16 +8,20 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.arrays import Floats, Ints, sum_by
+from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.settings import Settings, is_number
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table, Tables
 from pandapower_cc.net.uncertainty import MAX_DENSE_LABELS, Uncertainty, factorised, square_matrix
 from pandapower_cc.net.uncertainty.labels import UNCERTAIN, Sources, resolve
+from pandapower_cc.net.units import Blocks
 
 logger = logging.getLogger(__name__)
 
 DEFAULT_STD_PERCENT = 5.0
+_Q_REACH = 4.0
+"""Standard deviations. A limit of Q beyond these clips one draw in 30,000."""
 _COLUMNS = ("std_p_percent", "std_p_mw", "std_q_mvar")
 
 
@@ -123,19 +127,38 @@ def _correlation_matrix(
 
 def injection_matrix(network: Network, sources: Sources) -> sparse.csc_array:
     """See `ForecastErrors.injection`. Errors of dead elements enter nowhere."""
-    n_bus, size, reactive = network.grid.n_bus, len(sources.row), sources.reactive
-    bus, p, q = np.full(size, -1), (~reactive).astype(float), reactive.astype(float)
-    for name in (*UNCERTAIN, "bus"):
-        table, mine = network.tables[name], np.flatnonzero(sources.et == name)
+    buses = {name: network.bus_of(network.tables[name]) for name in UNCERTAIN}
+    buses["bus"] = network.bus(network.tables["bus"].index)
+    return _powers(network, sources, buses, network.grid.n_bus)
+
+
+def unit_matrix(network: Network, blocks: Blocks, sources: Sources) -> sparse.csc_array:
+    """See `ForecastErrors.of_units`."""
+    n_unit = sum(len(block.units) for block in blocks.values())
+    units = {name: blocks[name].by_row(np.arange(n_unit), -1) for name in UNCERTAIN}
+    return _powers(network, sources, units, n_unit)
+
+
+def _powers(
+    network: Network, sources: Sources, places: dict[str, Ints], n_place: int
+) -> sparse.csc_array:
+    """The p.u. of [P, Q] at each place per MW of each error. `places` are by table row, or -1."""
+    size, reactive = len(sources.row), sources.reactive
+    place = np.full(size, -1)
+    p = (~reactive).astype(float)
+    q = reactive.astype(float)
+    for name, by_row in places.items():
+        mine = np.flatnonzero(sources.et == name)
         rows = sources.row[mine]
-        bus[mine] = (network.bus(table.index) if name == "bus" else network.bus_of(table))[rows]
+        place[mine] = by_row[rows]
         if name != "bus":
             follows = ~np.isin(rows, rows[reactive[mine]])
-            q[mine[follows]] = _q_per_p(table)[rows[follows]]
+            q[mine[follows]] = _q_per_p(network.tables[name])[rows[follows]]
     sign = np.where(sources.et == "sgen", 1.0, -1.0) / network.grid.base_mva
-    live = np.flatnonzero(bus >= 0)
-    entries = (np.r_[bus[live], n_bus + bus[live]], np.tile(live, 2))
-    return sparse.csc_array((np.r_[(sign * p)[live], (sign * q)[live]], entries), (2 * n_bus, size))
+    live = np.flatnonzero(place >= 0)
+    entries = (np.r_[place[live], n_place + place[live]], np.tile(live, 2))
+    values = np.r_[(sign * p)[live], (sign * q)[live]]
+    return sparse.csc_array((values, entries), (2 * n_place, size))
 
 
 def _q_per_p(table: Table) -> Floats:
@@ -143,3 +166,22 @@ def _q_per_p(table: Table) -> Floats:
     p, q = table["p_mw"], table["q_mvar"]
     follows = ~table["controllable"] | table["constant_power_factor"]
     return np.divide(q, p, out=np.zeros(len(p)), where=follows & (p != 0))
+
+
+def clipped_q_faults(network: Network, sources: Sources, errors: ForecastErrors) -> list[Fault]:
+    """Under `enforce_q_lims`, `runpp` clips an sgen's `q_mvar` to its limits. A run does not."""
+    table, n_bus = network.tables["sgen"], network.grid.n_bus
+    mine = sources.et == "sgen"
+    q_per_error = abs(errors.injection[n_bus:]).sum(axis=0) * network.grid.base_mva
+    sizes = q_per_error * (np.abs(errors.mean) + _Q_REACH * errors.std)
+    reach = sum_by(sources.row[mine], sizes[mine], len(table))
+    reach /= np.where(table["scaling"] != 0, np.abs(table["scaling"]), 1.0)
+    beyond = np.fmax(table["q_mvar"] - table["max_q_mvar"], table["min_q_mvar"] - table["q_mvar"])
+    has_limit = ~np.isnan(beyond)
+    # The OPF may take a controllable sgen's Q to its limit, where any error is clipped.
+    clipped = np.where(table["controllable"], has_limit & (reach > 0), beyond + reach > 0)
+    problem = (
+        "with enforce_q_lims=True, runpp would clip this Q, or its error, to min_q_mvar and "
+        "max_q_mvar. That is not modelled: widen or remove these limits, or set std_q_mvar to 0"
+    )
+    return table.faults(clipped & (network.bus_of(table) >= 0), "q_mvar", problem)

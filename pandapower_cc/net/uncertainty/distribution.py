@@ -16,7 +16,7 @@ from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.uncertainty import Uncertainty
 
-_SCENARIOS = 20_000
+_SCENARIOS, _FEWEST_EVEN = 20_000, 2**13
 _EXCEEDANCES = 200
 """At least this many scenarios are to lie beyond a quantile."""
 
@@ -50,25 +50,30 @@ def with_distribution(
     joint = settings.epsilon_by_kind[0] if settings.joint else None
     epsilon = joint or float(problem.opf.limits.epsilon.min())
     name = chosen if isinstance(chosen, str) else "shaped"
+    piecewise = bool(problem.farms) or bool(problem.opf.units.saturates.any())
     observations: float | None = None if uncertainty.history is None else len(uncertainty.history)
     count = _count(len(errors.mean), epsilon) if joint and name == "normal" else None
+    draw = ForecastErrors.scenarios
     if name == "empirical":
         count = _history_length(uncertainty, epsilon, faults)
         errors = replace(errors, history=uncertainty.history)
     elif name == "shaped":
         count = _count(len(errors.mean), epsilon)
-        if count is None:
-            cause = "is too small to sample for this many errors"
-            faults.append(Fault(cause, column="epsilon", value=epsilon))
         errors = _with_shape(errors, chosen, faults)
         observations = _as_if_normal(observations, errors.shape)
+    elif name == "normal" and piecewise and errors.size.any():
+        name, draw = "shaped", ForecastErrors.normal_draws
+        count = _even_count(problem, epsilon, joint is not None)
+    if name == "shaped" and count is None:
+        cause = "is too small to sample for this many errors"
+        faults.append(Fault(cause, column="epsilon", value=epsilon))
     problem = replace(
         problem, errors=errors, distribution=Distribution(name, observations), joint=joint
     )
     if faults or not count:
         return problem
     stretch = problem.distribution.stretch(epsilon)
-    scenarios = errors.scenarios(np.random.default_rng([settings.seed, 1]), count)
+    scenarios = draw(errors, np.random.default_rng([settings.seed, 1]), count)
     return replace(problem, scenarios=errors.stretched(scenarios, stretch), stretch=stretch)
 
 
@@ -93,6 +98,19 @@ def _count(n_error: int, epsilon: float) -> int | None:
     """None if they would not fit in memory."""
     count = max(min(_SCENARIOS, _USUAL_VALUES / max(n_error, 1)), _EXCEEDANCES / epsilon)
     return int(count) if count * max(n_error, 100) <= _MOST_VALUES else None
+
+
+def _even_count(problem: Problem, epsilon: float, joint: bool) -> int | None:
+    """For `normal_draws`, which cover the tails so evenly that fewer do. None if they do not fit.
+
+    Under a joint ε each binding limit uses up a scenario, and about one bus in seven has one.
+    """
+    most = _MOST_VALUES / max(len(problem.errors.mean), 100)
+    if _EXCEEDANCES / epsilon > most:
+        return None
+    exceedances = max(4 * _EXCEEDANCES, problem.opf.grid.n_bus / 2) if joint else _EXCEEDANCES
+    wanted = max(exceedances / epsilon, _FEWEST_EVEN)
+    return int(min(2 ** np.ceil(np.log2(wanted)), most))
 
 
 def _history_length(uncertainty: Uncertainty, epsilon: float, faults: list[Fault]) -> int:
