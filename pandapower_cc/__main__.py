@@ -110,6 +110,9 @@ def _summary(net: pandapowerNet, top: int) -> str:
         f"checked             {f'in {drawn:,} AC power flows' if drawn else 'no: linear margins only'}",
         f"OPF solves          {summary.iterations} ({summary.backend}, {summary.seconds:.1f} s)",
     ]
+    if summary.expected_curtailment_mw:
+        lines.insert(3, f"curtailment         {summary.expected_curtailment_mw:.6g} MW expected")
+        lines.insert(3, f"expected cost       {summary.expected_cost:.8g}")
     riskiest = net.res_cc_risk.head(max(top, 0)).drop(columns="shortfall")
     if len(riskiest):
         lines += [
@@ -145,6 +148,8 @@ def _parser() -> argparse.ArgumentParser:
         help="loading limit, such as 100, where a line or transformer has none",
     )  # fmt: skip
     add("--participation", help="who balances: slack_weight (default), capacity or optimal")
+    add("--curtailment", help="set_point (default), or cap: choose caps on wind and PV")
+    add("--enforce-q-lims", action="store_true", help="units stay at a Q limit, as in runpp")
     add("--correlation", type=float, help="one coefficient between all errors")
     add("--distribution", help="normal (default), unimodal, any or empirical")
     add("--joint", action="store_true", help="all limits together hold with 1 - epsilon")

@@ -1,11 +1,11 @@
 """Algorithm 1: solve the OPF, recompute the margins λ, and stop when they stand still."""
 
 from pandapower_cc.method.iteration import Iteration
-from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
+from pandapower_cc.method.opf_step.tightened_opf import OpfStep
 from pandapower_cc.method.outcome import Outcome
 
 
-def iterate(opf: TightenedOpf, iteration: Iteration) -> Outcome:
+def iterate(opf: OpfStep, iteration: Iteration) -> Outcome:
     """Margins are in p.u., by row of the limits. Raises `NoDispatch`."""
     margins = iteration.first_margins()
     for _ in range(iteration.settings.max_iteration):

@@ -37,11 +37,12 @@ class Iteration:
         """At the latest point."""
         self._problem, self._report, self._check = problem, report, check
         self._last, self._warm_start = last, warm_start
-        self._acceleration = Acceleration(settings.acceleration)
+        self._acceleration = Acceleration(settings.acceleration and not problem.has_caps)
         self._steps = [*last.steps] if last else []
         self._first: tuple[Point, Floats] | None = None
         self._change = np.zeros(len(problem.opf.limits))
         self._moving = np.ones(len(problem.opf.limits), bool)
+        self._final = True
         self._clock = perf_counter()
 
     def first_margins(self) -> Floats:
@@ -52,6 +53,8 @@ class Iteration:
 
     def margins_at(self, solution: Solution, margins: Floats) -> Floats:
         """The margins needed at a point that was solved with `margins`."""
+        margins = margins if solution.margins is None else solution.margins
+        self._final = solution.final
         risk = self.risk = self._checked(Risk(self._problem, solution.point, margins))
         self._problem = risk.problem  # it holds the check's correction
         needed = self._acceleration.target(margins, wanted_margins(risk, self.settings))
@@ -62,13 +65,15 @@ class Iteration:
         return needed
 
     def settled(self) -> bool:
-        return not self._moving.any()
+        return self._final and not self._moving.any()
 
     def update(self, margins: Floats, needed: Floats) -> Floats:
         """The paper takes `needed` as it is. So does this, until that cycles or crawls."""
         margins = self._acceleration.step(margins, needed, self._moving, self._unit)
         if self._warm_start and len(self._steps) == 1:
             margins = self._warm_start.margins(margins)
+        if len(self._steps) == 1:
+            margins = self._before_clips(margins)
         return uncrossed(self._problem.opf, margins)
 
     def outcome(self, needed: Floats) -> Outcome:
@@ -94,9 +99,22 @@ class Iteration:
         assert self.risk is not None
         return self.risk.tolerance(1.0)
 
+    def _before_clips(self, margins: Floats) -> Floats:
+        """A lower set point uncovers more of an error that `installed_mw` clips.
+
+        From below, such margins would creep up in tiny steps. So they start from above.
+        """
+        risk, farms = self.risk, self._problem.farms
+        if risk is None or not (farms and farms.follows_set_point):
+            return margins
+        unclipped = self._problem.distribution.score(risk.epsilon) * risk.plain_size
+        return np.where(self._moving, np.maximum(margins, unclipped), margins)
+
     def _checked(self, risk: Risk) -> Risk:
-        """The deterministic point is checked only if it may be the last: others lie nearer the end."""
+        """A first point, or one whose policy goes on, is checked only if it may be the last."""
         wanted = wanted_margins(risk, self.settings)
+        if not self._final:
+            return risk
         if np.any(risk.applied):
             return self._check(risk)
         moving = moving_rows(risk, np.zeros(len(wanted)), wanted, self.settings)

@@ -12,6 +12,7 @@ from pandapower_cc.method.fixed_point import iterate
 from pandapower_cc.method.iteration import Iteration
 from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.method.outcome import Outcome, Step
+from pandapower_cc.method.policies.caps import CappedOpf
 from pandapower_cc.method.policies.participation import optimise_factors
 from pandapower_cc.method.prices import priced
 from pandapower_cc.method.warm_start import WarmStart
@@ -35,7 +36,8 @@ def search(
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
         guess = None if last else warm_start
         opf = TightenedOpf(problem.opf, solver, in_process, guess)
-        return iterate(opf, Iteration(changed, settings, report, check, last, guess))
+        step = CappedOpf(opf, in_process) if changed.has_caps else opf
+        return iterate(step, Iteration(changed, settings, report, check, last, guess))
 
     if settings.rescale_threshold is None:
         outcome = solve(problem, None)
@@ -60,9 +62,7 @@ def _rescaled(
     solve: Callable[[Problem, Outcome | None], Outcome],
 ) -> Outcome:
     """Section III-F: if the bound B exceeds the threshold, the margins are those of Σ / B."""
-    first = solve(replace(problem, errors=problem.errors.scaled(0.0)), None)
+    first = solve(problem.with_scaled_errors(0.0), None)
     bound = a_priori_bound(Risk(problem, first.risk.point), k_x).bound
     scale = 1 / bound if bound > max(threshold, 1.0) else 1.0
-    return replace(
-        solve(replace(problem, errors=problem.errors.scaled(scale)), first), sigma_scale=scale
-    )
+    return replace(solve(problem.with_scaled_errors(scale), first), sigma_scale=scale)

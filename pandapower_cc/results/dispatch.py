@@ -1,6 +1,7 @@
 """The dispatch that stands in a net's result tables, whichever function wrote it."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table
 from pandapower_cc.net.units import BALANCING, NETTED
 from pandapower_cc.net.versions import VOLTAGE_DEPENDENCE
-from pandapower_cc.results.solved import changes_under_dispatch
+from pandapower_cc.results.solved import changes_under_dispatch, is_dispatch_of_run
 from pandapower_cc.sensitivity.power_flow import settled
 
 logger = logging.getLogger(__name__)
@@ -43,7 +44,19 @@ def read_dispatch(net: pandapowerNet, case: Case) -> Point:
         raise InputError(f"the results are no power flow of the net as it is now: {_REMEDY}")
     if np.abs(point.vm * np.exp(1j * point.va) - voltage).max() > 1e-4:
         logger.warning("the results are no exact power flow of this net: using their set points")
-    return point
+    return replace(point, caps=_caps(net, case))
+
+
+def _caps(net: pandapowerNet, case: Case) -> Floats | None:
+    """Each unit's cap in p.u., if the sgens still give what `runcc_opf` chose them for."""
+    block, stored = case.blocks["sgen"], net.get("res_sgen_cc", pd.DataFrame())
+    if "cap_p_mw" not in stored:
+        return None
+    cap = stored["cap_p_mw"].reindex(block.table.index).to_numpy(float, na_value=np.nan)
+    cap = np.nan_to_num(cap, nan=np.inf)[block.rows]
+    caps = np.full(len(case.problem.opf.units), np.inf)
+    caps[block.units] = cap / case.network.grid.base_mva
+    return caps if is_dispatch_of_run(net) else None
 
 
 def with_run_factors(net: pandapowerNet, case: Case) -> Problem:
@@ -64,6 +77,14 @@ def with_run_factors(net: pandapowerNet, case: Case) -> Problem:
     # A unit that has lost its weight since the run still balances as it did there.
     able = opf.units.can_balance | opf.units.netted
     return problem.with_factors(weights * able)
+
+
+def with_set_points_of_runpp(net: pandapowerNet, problem: Problem) -> Problem:
+    """After a power flow, a saturated unit's voltage in the results is not its set point."""
+    if not net.get("converged"):
+        return problem
+    units = replace(problem.opf.units, keeps_set_point=problem.opf.units.saturates)
+    return replace(problem, opf=replace(problem.opf, units=units))
 
 
 def _results(net: pandapowerNet, table: Table, *columns: str) -> list[Floats]:

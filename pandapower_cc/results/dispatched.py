@@ -8,9 +8,11 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.net.options import user_options
 from pandapower_cc.net.tables import Table, read_tables
 from pandapower_cc.net.units import NETTED
 from pandapower_cc.results.solved import refuse_changed_inputs
+from pandapower_cc.results.stored import run_summary
 from pandapower_cc.results.writing import clear_results
 
 _LEAST_FORWARDS = 1e-12
@@ -21,7 +23,8 @@ def dispatched_net(net: pandapowerNet) -> pandapowerNet:
     """A copy of a solved net whose set points are the dispatch, so that `runpp` reproduces it.
 
     The dispatch is the one in the result tables, of `runcc_opf` or `runopp`. Dispatched units get
-    a `scaling` of 1, and keep their forecast errors in MW. The copy has no results.
+    a `scaling` of 1, and keep their forecast errors in MW. A run's `enforce_q_lims` goes into
+    `user_pf_options`. The copy has no results.
 
     Raises
     ------
@@ -35,13 +38,15 @@ def dispatched_net(net: pandapowerNet) -> pandapowerNet:
         raise InputError("the net has no dispatch: call runcc_opf or runopp first")
     new = copy.deepcopy(net)
     for name in ("gen", "ext_grid"):
-        _set(new[name], "vm_pu", _voltage(net, tables[name]), _supplied(net, tables[name]))
+        _set(new[name], "vm_pu", _voltage(net, tables[name]), _chosen(net, tables[name]))
     _set_power(new.gen, net.res_gen, ["p_mw"], _supplied(net, tables["gen"]))
     for table in (tables[name] for name in NETTED):
-        chosen = table["controllable"] & _supplied(net, table)
+        chosen = _chosen(net, table)
         _keep_errors(new[table.name], table, chosen)
         _set_power(new[table.name], net[f"res_{table.name}"], ["p_mw", "q_mvar"], chosen)
     _set_dclines(new.dcline, net, tables["dcline"])
+    if len(net.get("res_cc_summary", ())) and run_summary(net)["enforce_q_lims"]:
+        new.user_pf_options = user_options(net) | {"enforce_q_lims": True}
     clear_results(new)
     return new
 
@@ -58,6 +63,11 @@ def _voltage(net: pandapowerNet, table: Table, column: str = "bus") -> Floats:
 
 def _supplied(net: pandapowerNet, table: Table, column: str = "bus") -> Mask:
     return table.in_service & np.isfinite(_voltage(net, table, column))
+
+
+def _chosen(net: pandapowerNet, table: Table) -> Mask:
+    """The rows whose voltage, or whose P and Q, the OPF has chosen."""
+    return table["controllable"] & _supplied(net, table)
 
 
 def _set_power(frame: pd.DataFrame, result: pd.DataFrame, columns: list[str], rows: Mask) -> None:
@@ -92,4 +102,9 @@ def _set_dclines(frame: pd.DataFrame, net: pandapowerNet, table: Table) -> None:
     sent = np.where(forwards, np.maximum(at_from, _LEAST_FORWARDS), -np.maximum(at_to, 0.0))
     _set(frame, "p_mw", sent, rows)
     for side in ("from", "to"):
-        _set(frame, f"vm_{side}_pu", _voltage(net, table, f"{side}_bus"), rows)
+        _set(
+            frame,
+            f"vm_{side}_pu",
+            _voltage(net, table, f"{side}_bus"),
+            rows & table["controllable"],
+        )

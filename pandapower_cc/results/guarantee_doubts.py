@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import Fault
-from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.tables import Table
 from pandapower_cc.net.uncertainty.labels import UNCERTAIN
@@ -21,6 +21,8 @@ _USUAL_BAND = {"min": 0.9, "max": 1.1}
 """In p.u. It stands in for a side that no bus of the net has."""
 _REACH = 2.0
 """Standard deviations: so far, errors take a voltage about as often as the default ε allows."""
+_OFTEN = 1.645
+"""Standard deviations: a normal error goes further in one draw of twenty."""
 _IDLE = 1e-5
 """A power below this, in p.u., is the solver's distance from a bound of 0."""
 _NEGLIGIBLE = 0.1
@@ -36,6 +38,8 @@ def guarantee_doubts(case: Case, results: Results) -> Iterator[Fault]:
             "min_vm_pu and max_vm_pu on the buses, and max_loading_percent on the branches"
         )
     yield from _open_voltages(case, results)
+    if results and (limits.epsilon < 0.5).any():
+        yield from _negative_outputs(case, results)
     if case.settings.uncertainty is None and (limits.epsilon < 0.5).any():
         for name in UNCERTAIN:
             yield from _vanished_errors(case, case.blocks[name], results)
@@ -89,6 +93,22 @@ def _vanished_errors(case: Case, block: Block, results: Results) -> Iterator[Fau
         )
 
 
+def _negative_outputs(case: Case, results: Results) -> Iterator[Fault]:
+    """Under the default model, a curtailed farm keeps its whole error."""
+    table, error, errors = case.blocks["sgen"].table, case.sgen_errors, case.problem.errors
+    unclipped = table["controllable"] & (error >= 0) & np.isnan(table["installed_mw"])
+    rows = np.flatnonzero(unclipped & ~(table["min_p_mw"] < 0) & ~(table["slack_weight"] > 0))
+    if case.settings.curtailment == "cap" or not len(rows):
+        return
+    output = _result(results, "res_sgen", "p_mw", table)[rows]
+    lowest = output + errors.mean[error[rows]] - _OFTEN * errors.std[error[rows]]
+    if (negative := rows[lowest < 0]).size:
+        yield Fault(
+            "the error adds to the set point, so the output would often be negative: "
+            f'{_listed(table, negative)}. If it is curtailed by a cap, pass curtailment="cap"'
+        )
+
+
 def _skipped_renewables(case: Case, block: Block, results: Results) -> Iterator[Fault]:
     if not case.settings.std_percent:
         return
@@ -118,7 +138,7 @@ def _result(results: Results, name: str, column: str, table: Table) -> Floats:
     return found[column].to_numpy(float)
 
 
-def _listed(table: Table, rows: Mask) -> str:
+def _listed(table: Table, rows: Mask | Ints) -> str:
     index = table.index[rows]
     more = f" and {len(index) - _MOST_LISTED} more" if len(index) > _MOST_LISTED else ""
     return f"{table.name} {', '.join(map(str, index[:_MOST_LISTED]))}{more}"

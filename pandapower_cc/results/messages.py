@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import CCOPFNotConverged
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.net.case import Case
+from pandapower_cc.net.units import can_saturate
 from pandapower_cc.results.risk_table import blame_table, element_names
 
 _MOST_LISTED = 5
@@ -43,6 +45,8 @@ def shortfall_message(case: Case, risk: Risk, table: pd.DataFrame) -> str:
         )
 
     advice = remedies(short)
+    if _would_saturate(case, risk):
+        advice.insert(0, "pass enforce_q_lims=True, if these units just stay at their Q limit")
     if case.settings.gamma_g < 1 and (short["limit"] == "max_loading_percent").any():
         advice.insert(0, "set gamma_g=1, which gives the flows their full margins")
     if case.settings.rescale_threshold is not None:
@@ -57,6 +61,13 @@ def shortfall_message(case: Case, risk: Risk, table: pd.DataFrame) -> str:
             "max_uncertainty_factor finds the errors that the grid can carry.",
         ]
     )
+
+
+def _would_saturate(case: Case, risk: Risk) -> bool:
+    """Whether a Q limit falls short that `enforce_q_lims` would take away."""
+    opf = risk.problem.opf
+    able = opf.layout.q.start + np.flatnonzero(can_saturate(case.blocks, opf.units.bus))
+    return bool(np.isin(opf.limits.quantity[~risk.met & opf.limits.random], able).any())
 
 
 def _causes(risk: Risk) -> Iterator[str]:

@@ -49,6 +49,11 @@ def run_stands(net: pandapowerNet, network: Network | None = None) -> bool:
     return all(_ASSUMPTION.fullmatch(change) for change in changes)
 
 
+def is_dispatch_of_run(net: pandapowerNet) -> bool:
+    """Whether the result tables hold the run's dispatch, or a power flow that reproduces it."""
+    return not any(_changed_dispatch(net, run_summary(net)))
+
+
 def changes_under_dispatch(net: pandapowerNet, network: Network) -> list[str]:
     """The limits and costs that changed, if the dispatch is still that of `runcc_opf`.
 

@@ -20,12 +20,21 @@ from pandapower_cc.net.uncertainty.labels import UNCERTAIN
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of the `res_cc_*` and `res_*_cc` tables. It stands in the summary of every solved net."""
+
+_SINCE_FORMAT_2 = {
+    "curtailment": "set_point",
+    "enforce_q_lims": False,
+    "diverged_probability": 0.0,
+    "expected_cost": np.nan,
+    "expected_curtailment_mw": np.nan,
+}
+"""What an older summary stands for in the columns that it lacks."""
 
 _AS_GIVEN = (
     *("joint", "participation", "opf_flow_lim", "method", "on_shortfall", "max_iteration"),
-    *("acceleration", "seed", "gamma_g"),
+    *("acceleration", "seed", "gamma_g", "curtailment", "enforce_q_lims"),
 )
 
 
@@ -73,7 +82,7 @@ def run_summary(net: pandapowerNet) -> pd.Series:
         raise InputError("the net has no chance-constrained result: call runcc_opf first")
     if summary["format_version"].iloc[0] > FORMAT_VERSION:
         raise InputError("the net's results are from a later release of pandapower_cc: upgrade it")
-    return summary.iloc[0]
+    return pd.Series(_SINCE_FORMAT_2 | summary.iloc[0].to_dict(), dtype=object)
 
 
 def stored_risk(net: pandapowerNet) -> pd.DataFrame:
@@ -101,6 +110,9 @@ def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any
         "epsilon": {kind: float(summary[f"epsilon_{kind}"]) for kind in KINDS}
     }
     keywords |= {name: summary[name] for name in ("opf_flow_lim", "participation", "distribution")}
+    keywords["seed"] = int(summary["seed"])
+    keywords["curtailment"] = summary["curtailment"]
+    keywords["enforce_q_lims"] = bool(summary["enforce_q_lims"])
     keywords["nonlinear_samples"] = None if summary["nonlinear_samples"] else 0
     if "res_cc_shape" in net:
         quantiles = net.res_cc_shape["quantile"].to_numpy(float)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet, reset_results
 
+from pandapower_cc.margins.expectation import Expectation
 from pandapower_cc.method.outcome import Outcome
 from pandapower_cc.model.arrays import Floats, max_by
 from pandapower_cc.model.problem import Point
@@ -14,6 +15,7 @@ from pandapower_cc.net.case import Case
 from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
 from pandapower_cc.net.units import BALANCING, NETTED
+from pandapower_cc.results.expected import sgen_columns
 from pandapower_cc.results.risk_table import risk_table, storable
 from pandapower_cc.results.stored import settings_row, uncertainty_tables
 
@@ -24,13 +26,14 @@ _CHANGE_COLUMNS = ("vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
 
 def results(case: Case, outcome: Outcome, backend: str) -> dict[str, Any]:
     """Everything that a run adds to the net, by key."""
+    by_element = {f"res_{name}_cc": table for name, table in _element_tables(case, outcome)}
     return {
         **_power_flow_tables(case, outcome.risk.point),
-        **{f"res_{name}_cc": table for name, table in _element_tables(case, outcome)},
+        **by_element,
         **uncertainty_tables(case),
         "res_cc_risk": risk_table(case, outcome),
         "res_cc_iterations": _iterations(outcome),
-        "res_cc_summary": _summary(case, outcome, backend),
+        "res_cc_summary": _summary(case, outcome, backend, by_element["res_sgen_cc"]),
         "res_cost": outcome.steps[-1].cost,
         "OPF_converged": True,
         "converged": False,
@@ -72,6 +75,7 @@ def _at_buses(case: Case, values: Floats) -> Floats:
 
 def _element_tables(case: Case, outcome: Outcome) -> Iterator[tuple[str, pd.DataFrame]]:
     columns = _deviations(case, outcome)
+    columns["sgen"] |= sgen_columns(case, outcome.risk)
     for (name, column), values in _tightened_limits(case, outcome):
         columns[name][column] = values
     for name in ELEMENT_TABLES:
@@ -137,7 +141,7 @@ def _iterations(outcome: Outcome) -> pd.DataFrame:
     )
 
 
-def _summary(case: Case, outcome: Outcome, backend: str) -> pd.DataFrame:
+def _summary(case: Case, outcome: Outcome, backend: str, sgens: pd.DataFrame) -> pd.DataFrame:
     correction = outcome.risk.problem.correction
     row = {
         "converged": True,
@@ -145,6 +149,8 @@ def _summary(case: Case, outcome: Outcome, backend: str) -> pd.DataFrame:
         "iterations": len(outcome.steps),
         "cost": outcome.steps[-1].cost,
         "deterministic_cost": outcome.steps[0].cost,
+        "expected_cost": Expectation(outcome.risk).cost,
+        "expected_curtailment_mw": sgens["expected_curtailment_mw"].sum(),
         "joint_probability": float(storable(outcome.risk.joint_probability)),
         "kkt_residual": outcome.kkt_residual,
         "sigma_scale": outcome.sigma_scale,

@@ -12,7 +12,9 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import CCOPFNotConverged, InputWarning, ShortfallWarning
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.outcome import Outcome, Step
+from pandapower_cc.method.saturated_forecast import with_saturated_units
 from pandapower_cc.method.search import search
+from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.network_doubts import network_doubts
@@ -49,8 +51,19 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
 
 def solve_case(case: Case, cache: WarmStartCache | None = None) -> tuple[Outcome, str]:
     """The outcome, and the backend that found it. Raises `CCOPFNotConverged`."""
-    settings, opf = case.settings, case.problem.opf
-    cache = cache or WarmStartCache()
+    problem = case.problem
+    while True:
+        try:
+            return _solve(problem, case.settings, cache or WarmStartCache())
+        except NoDispatch as failure:
+            opf = with_saturated_units(problem.opf, failure)
+            if opf is None:
+                raise failure_error(case, failure) from None
+            problem = replace(problem, opf=opf)
+
+
+def _solve(problem: Problem, settings: Settings, cache: WarmStartCache) -> tuple[Outcome, str]:
+    opf = problem.opf
     if cache.warm_start and cache.warm_start.fits(opf):
         opf.grid.symbolic.update(cache.warm_start.opf.grid.symbolic)
     else:
@@ -63,10 +76,7 @@ def solve_case(case: Case, cache: WarmStartCache | None = None) -> tuple[Outcome
         options = replace(solver_options(settings), heartbeat=bar.update)
         in_process = cache.solver = IpoptSolver(opf, options, cache.solver)
         solver = choose_solver(settings, opf, in_process)
-        try:
-            outcome = search(case.problem, settings, solver, in_process, report, cache.warm_start)
-        except NoDispatch as failure:
-            raise failure_error(case, failure) from None
+        outcome = search(problem, settings, solver, in_process, report, cache.warm_start)
     cache.warm_start = outcome.warm_start
     return outcome, solver.name
 

@@ -71,6 +71,10 @@ def convergence_bound(
         raise InputError(faults)
     if case.settings.nonlinear_samples:
         raise InputError("nonlinear_samples: convergence_bound analyses the linear method alone")
+    if case.problem.farms:
+        raise InputError(
+            "installed_mw: convergence_bound needs smooth margins, which a clip does not give"
+        )
     problem, chosen = case.problem, case.settings
     solver = IpoptSolver(problem.opf, solver_options(chosen))
     tightened = TightenedOpf(problem.opf, solver, solver)

@@ -1,5 +1,7 @@
 """The probabilities that `validate` sets its rates against."""
 
+from collections.abc import Set
+
 import numpy as np
 from pandapower import pandapowerNet
 
@@ -12,22 +14,26 @@ from pandapower_cc.results.solved import run_stands
 from pandapower_cc.results.stored import run_summary, stored_errors, stored_risk
 
 _KEYS = ["et", "element", "limit"]
+_BESIDE_RISK = {"epsilon", "progress"}
 
 _SAME_WITHIN = 1e-3
 """Of a standard deviation. The point is read back from result tables, which files round."""
 
 
-def predicted_risk(net: pandapowerNet, case: Case, risk: Risk, recompute: bool) -> Floats:
+def predicted_risk(net: pandapowerNet, case: Case, risk: Risk, overrides: Set[str]) -> Floats:
     """For each `limit_id`, the chance that it breaks.
 
-    Under the run's own assumptions that is `res_cc_risk.probability`, unless `recompute` is set.
+    Under the run's own assumptions that is `res_cc_risk.probability`, unless the keywords that
+    `validate` was given, `overrides`, ask for another check.
     """
-    if not recompute and run_stands(net, case.network):
+    if "nonlinear_samples" not in overrides and run_stands(net, case.network):
         stored = case.limit_labels[_KEYS].join(stored_risk(net).set_index(_KEYS), on=_KEYS)
-        if _same_errors(net, case) and _same_response(stored["std"].to_numpy(), risk):
+        unchanged = overrides <= _BESIDE_RISK or _same_response(stored["std"].to_numpy(), risk)
+        if unchanged and _same_errors(net, case):
             # The table has no row for a limit that errors do not move.
             unmoved = stored["probability"].isna()
-            return np.where(unmoved, _by_limit(risk), stored["probability"])
+            broken = max_by(risk.limits.limit_id, risk.headroom < -risk.noise, risk.limits.n_limit)
+            return np.where(unmoved, broken, stored["probability"])
     settings = case.settings
     return _by_limit(NonlinearCheck(risk.problem, settings.nonlinear_samples, settings.seed)(risk))
 
@@ -38,8 +44,11 @@ def _by_limit(risk: Risk) -> Floats:
 
 def _same_errors(net: pandapowerNet, case: Case) -> bool:
     stored, given = stored_errors(net), case.uncertainty
+    summary, settings = run_summary(net), case.settings
     return bool(
-        run_summary(net)["distribution"] == distribution_name(case.settings.distribution)
+        summary["distribution"] == distribution_name(settings.distribution)
+        and summary["curtailment"] == settings.curtailment
+        and summary["enforce_q_lims"] == settings.enforce_q_lims
         and tuple(stored["label"]) == tuple(given.labels)
         and np.allclose(stored["mean"], given.mean, rtol=1e-6)
         and np.allclose(stored["std"], case.problem.errors.std, rtol=1e-6)

@@ -54,7 +54,7 @@ def max_uncertainty_factor(net: pandapowerNet, **settings: Any) -> float:
 
 
 def _scaled(case: Case, factor: float) -> Case:
-    return replace(case, problem=replace(case.problem, errors=case.problem.errors.scaled(factor)))
+    return replace(case, problem=case.problem.with_scaled_errors(factor))
 
 
 def _largest(holds: Callable[[float], bool]) -> float:

@@ -16,8 +16,9 @@ from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
 from pandapower_cc.net.uncertainty.columns import injection_matrix
+from pandapower_cc.net.uncertainty.farms import farm_faults, read_farms, uncertain_sgens
 from pandapower_cc.net.uncertainty.labels import resolve
-from pandapower_cc.results.dispatch import read_dispatch, with_run_factors
+from pandapower_cc.results.dispatch import read_dispatch, with_run_factors, with_set_points_of_runpp
 from pandapower_cc.results.risk_table import limit_table
 from pandapower_cc.results.stored import run_keywords
 from pandapower_cc.run.progress import progress_bar
@@ -32,6 +33,8 @@ _SETTINGS = (
     "uncertainty",
     "distribution",
     "participation",
+    "curtailment",
+    "enforce_q_lims",
     "opf_flow_lim",
     "nonlinear_samples",
     "progress",
@@ -96,18 +99,18 @@ def validate(
         Of the intervals.
     **settings
         In place of the run's: `epsilon`, `std_percent`, `correlation`, `uncertainty`,
-        `distribution`, `participation`, `opf_flow_lim`, and `nonlinear_samples`, which is
-        behind `predicted`. Also `progress`.
+        `distribution`, `participation`, `curtailment`, `enforce_q_lims`, `opf_flow_lim`, and
+        `nonlinear_samples`, which is behind `predicted`. Also `progress`.
     """
-    _check(samples, confidence, settings)
-    case = read_case(net, run_keywords(net, settings) | {"seed": seed})
+    _check(samples, seed, confidence, settings)
+    case = read_case(net, {"seed": seed} | run_keywords(net, settings))
     problem = case.problem if "participation" in settings else with_run_factors(net, case)
-    risk = Risk(problem, read_dispatch(net, case))
+    risk = Risk(with_set_points_of_runpp(net, problem), read_dispatch(net, case))
     if isinstance(samples, Integral):
-        tally = _tally(case, risk, risk, int(samples))
+        tally = _tally(case, risk, risk, int(samples), seed)
     else:
-        tally = _tally(case, risk, *_held_out(case, risk, samples))
-    predicted = predicted_risk(net, case, risk, recompute="nonlinear_samples" in settings)
+        tally = _tally(case, risk, *_held_out(case, risk, samples), seed)
+    predicted = predicted_risk(net, case, risk, overrides=settings.keys())
     return _validation(case, tally, predicted, confidence)
 
 
@@ -116,7 +119,7 @@ def require_validation(given: object) -> None:
         raise InputError(f"validation: must be the result of validate, not {type(given).__name__}")
 
 
-def _check(samples: Any, confidence: Any, settings: dict[str, Any]) -> None:
+def _check(samples: Any, seed: Any, confidence: Any, settings: dict[str, Any]) -> None:
     if unknown := [name for name in settings if name not in _SETTINGS]:
         raise UnknownKeyword(
             Fault("validate takes no such keyword", column=name) for name in unknown
@@ -127,6 +130,8 @@ def _check(samples: Any, confidence: Any, settings: dict[str, Any]) -> None:
     ):
         problem = f"must be a whole number from 1 to {MAX_SAMPLES:g}, or a DataFrame of errors"
         faults.append(Fault(problem, column="samples"))
+    if not is_whole(seed, 0):
+        faults.append(Fault("must be a whole number of at least 0", column="seed", value=seed))
     if not (is_number(confidence) and 0 < confidence < 1):
         faults.append(Fault("must lie between 0 and 1", column="confidence", value=confidence))
     if settings.get("participation") == "optimal":
@@ -147,14 +152,18 @@ def _held_out(case: Case, risk: Risk, samples: Any) -> tuple[Risk, Floats]:
     if faults:
         raise InputError(faults)
     errors = replace(risk.problem.errors, injection=injection_matrix(case.network, sources))
-    return Risk(replace(risk.problem, errors=errors), risk.point), values
+    sgen_errors = uncertain_sgens(case.network, sources, np.ones(len(labels), bool))
+    if faults := list(farm_faults(case.blocks["sgen"].table, sgen_errors, case.settings)):
+        raise InputError(faults)
+    farms = read_farms(case.blocks["sgen"], sgen_errors, case.settings, case.network.grid.base_mva)
+    return Risk(replace(risk.problem, errors=errors, farms=farms), risk.point), values
 
 
-def _tally(case: Case, risk: Risk, replay: Risk, draws: int | Floats) -> Tally:
+def _tally(case: Case, risk: Risk, replay: Risk, draws: int | Floats, seed: int) -> Tally:
     tally = Tally(risk, _watched_rows(case, risk))
     count = draws if isinstance(draws, int) else len(draws)
     with progress_bar("validate", case.settings.progress, total=count, unit=" draws") as bar:
-        for _, beyond, converged in simulate(replay, tally.rows, draws, case.settings.seed):
+        for beyond, converged in simulate(replay, tally.rows, draws, seed):
             tally.add(beyond, converged)
             bar.update(len(converged))
     return tally

@@ -83,7 +83,7 @@ def test_missing_side_of_a_band():
 )
 def test_error_that_vanishes_on_a_dispatched_unit(columns, words):
     assert words in _doubts(_with_plant(**columns))
-    assert not _doubts(_with_plant(price=99.0, **columns))
+    assert words not in _doubts(_with_plant(price=99.0, **columns))
     assert not _doubts(_with_plant(**columns), epsilon=0.5)
 
 

@@ -120,3 +120,13 @@ def stored_study(file):
             out=file,
             executor=pool,
         )
+
+
+def test_net_of_format_2():
+    net = pp.from_json(str(STORED / "net_format_2.json"))
+    summary = net.res_cc_summary.iloc[0]
+    assert (summary.format_version, summary.curtailment, summary.enforce_q_lims) == (2, "cap", True)
+    assert net.res_sgen_cc.cap_p_mw.notna().any()
+    result = cc.validate(net, 4000)
+    assert result.limits.rate.max() == pytest.approx(0.05, abs=0.012)
+    assert "The guarantee is met" in cc.report(net, validation=result)

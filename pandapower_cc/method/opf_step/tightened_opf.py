@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import chain, islice
+from typing import Protocol
 
 import numpy as np
 
@@ -26,6 +27,10 @@ _LEEWAYS = (1e-5, 1e-4, 1e-3)
 
 _PLAY = 0.1
 """The part of its size by which each P may then move, per standard deviation of leeway."""
+
+
+class OpfStep(Protocol):
+    def solve(self, margins: Floats, last: Risk | None) -> Solution: ...
 
 
 class TightenedOpf:

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from pandapower_cc.margins.expectation import Expectation
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.opf_step.shortfall import penalties
@@ -30,6 +31,9 @@ _MOST_ROUNDS = 8
 _MOST_ROWS = 3000
 """Beyond this many limits, only those near their bound see the factors change."""
 
+_SMALLEST_FACTOR = 1e-4
+"""Of the largest. A smaller one would give its unit a margin that the solver cannot resolve."""
+
 _ROUNDED = 1e-3
 """The least width of a hyperbola's corner, in g."""
 
@@ -42,15 +46,16 @@ def optimise_factors(
 
     def merit(outcome: Outcome) -> float:
         risk = outcome.risk
-        return outcome.steps[-1].cost + float(
-            penalty @ ((risk.margins - risk.headroom) * ~risk.met)
-        )
+        cost = Expectation(risk).cost if problem.has_caps else outcome.steps[-1].cost
+        return cost + float(penalty @ ((risk.margins - risk.headroom) * ~risk.met))
 
     def better(best: Outcome, factors: Floats) -> Outcome:
+        factors = factors * problem.opf.units.can_balance
+        factors = np.where(factors > _SMALLEST_FACTOR * factors.max(), factors, 0.0)
         with suppress(NoDispatch):
             return min(
                 best,
-                solve(problem.with_factors(factors * problem.opf.units.can_balance), best),
+                solve(problem.with_factors(factors), best),
                 key=merit,
             )
         return best
@@ -89,7 +94,7 @@ def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
     is_p = opf.layout.is_p(limits.quantity)
     chosen = limits.random.copy()
     chosen[is_p] = opf.units.can_balance[limits.quantity[is_p] - opf.layout.p.start]
-    chosen &= risk.epsilon < 0.5
+    chosen &= (risk.epsilon < 0.5) & (risk.model.regulated < 0)
     if chosen.sum() > _MOST_ROWS:
         chosen &= is_p | (risk.headroom < 3 * risk.margins)
     rows = np.flatnonzero(chosen)
@@ -186,7 +191,7 @@ def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, F
 
 def _balancing_moments(risk: Risk) -> tuple[Floats, Floats, Floats]:
     """Per island: the mean and variance of b, and its covariance with x."""
-    grid, linear, errors = risk.problem.opf.grid, risk.linear, risk.problem.errors
+    grid, linear, errors = risk.problem.opf.grid, risk.linear, risk.errors
     unit = np.zeros((2 * grid.n_bus, len(grid.reference)))
     unit[grid.reference, np.arange(len(grid.reference))] = 1.0
     injection = sparse.diags_array(linear.demand_factor) @ errors.injection

@@ -39,6 +39,14 @@ _BALANCING = {
     "capacity": "In proportion to the units' P range",
     "optimal": "By factors chosen with the dispatch",
 }
+_CURTAILMENT = {
+    "set_point": "A curtailed unit keeps its whole error",
+    "cap": "By caps: a unit gives what is available, up to its cap",
+}
+_SATURATION = {
+    False: "Regulating units hold their voltage, and keep margins to their limits",
+    True: "A unit at its limit stays there, and lets its voltage go",
+}
 _BACKENDS = {"ipopt": "IPOPT", "pandamodels": "PowerModels.jl through PandaModels"}
 
 
@@ -117,7 +125,7 @@ def _units(net: pandapowerNet, read: Table) -> Rows:
     rows["bus"] = table.loc[index, "from_bus" if et == "dcline" else "bus"]
     rows["vm_pu"] = rows["bus"].map(net.res_bus["vm_pu"])
     spread = net.get(f"res_{et}_cc", pd.DataFrame()).reindex(
-        index, columns=["participation", "std_p_mw"]
+        index, columns=["participation", "std_p_mw", "cap_p_mw", "expected_curtailment_mw"]
     )
     return rows.join(spread).assign(name=element_names(net, rows)).to_dict("records")
 
@@ -131,6 +139,8 @@ def assumptions(net: pandapowerNet, summary: pd.Series) -> dict[str, str]:
         "Correlation": _correlation(net, summary),
         "Distribution": _DISTRIBUTIONS.get(summary["distribution"], summary["distribution"]),
         "Balancing": _BALANCING[summary["participation"]],
+        "Curtailment": _CURTAILMENT[summary["curtailment"]],
+        "Limits of Q": _SATURATION[bool(summary["enforce_q_lims"])],
         "Branch limits": f"On the {flow}, at both ends",
         "Margins": "; ".join(_margins(summary)),
         "Solution": f"{method} of Brust and Anitescu, with {_BACKENDS[summary['backend']]}. "
