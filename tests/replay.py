@@ -88,7 +88,7 @@ class Replay:
             name: self.net[name][["p_mw", "q_mvar"]].copy() for name in ("load", "sgen")
         }
 
-    def run(self, errors):
+    def run(self, errors, **options):
         """`errors` maps (table, index) to the change of its complex power, scaling included."""
         for name, forecast in self.forecast.items():
             self.net[name][["p_mw", "q_mvar"]] = forecast
@@ -100,6 +100,7 @@ class Replay:
             self.net,
             distributed_slack=self.shared,
             tolerance_mva=1e-10 * max(1, 10 / self.net.sn_mva),
+            **options,
         )
         if self.shared:
             self.net.res_ext_grid["p_mw"] += self.scheduled
