@@ -1,6 +1,6 @@
 """Whether "met" is true: seeded cases, judged on fresh errors. Prints a table of docs/guarantee.md.
 
-python -m benchmarks.guarantee [--seeds 0:240] [--no-runpp] [--verbose]
+python -m benchmarks.guarantee [--seeds 0:300] [--no-runpp] [--verbose]
 
 It fails if a run that says "met" is significantly above 1.25 ε.
 """
@@ -50,14 +50,30 @@ def judged(each, seed) -> dict:
     return {"rate": rate / epsilon, "above": chance < 0.01}
 
 
+def _clipped(each, errors: pd.DataFrame) -> pd.DataFrame:
+    """The changes of output that the errors leave, under the installed powers and caps."""
+    net, changes = each.net, errors.copy()
+    for index, farm in net.sgen.dropna(
+        subset=net.sgen.columns.intersection(["installed_mw"])
+    ).iterrows():
+        if "installed_mw" in farm:
+            available = (farm.max_p_mw if farm.controllable else farm.p_mw) + errors[
+                f"sgen.{index}"
+            ]
+            top = np.fmin(farm.installed_mw, net.res_sgen_cc.cap_p_mw[index])
+            changes[f"sgen.{index}"] = available.clip(0.0, top) - net.res_sgen.p_mw[index]
+    return changes
+
+
 def in_runpp(each, seed) -> dict:
     """The worst rate in pandapower's own power flow, and the verdicts in which ours differs."""
     net, errors = each.net, each.draw(RUNPP_DRAWS, 20_000 + seed)
     limits, replay, broken = cc.validate(net, errors).limits, Replay(net), []
+    saturating = each.keywords.get("enforce_q_lims", False)
     places = [(et, int(index)) for et, index in errors.columns.str.split(".")]
     factors = [1 + 1j * net[et].q_mvar[index] / net[et].p_mw[index] for et, index in places]
-    for row in errors.to_numpy() * factors:
-        replay.run(dict(zip(places, row, strict=True)))
+    for row in _clipped(each, errors).to_numpy() * factors:
+        replay.run(dict(zip(places, row, strict=True)), enforce_q_lims=saturating)
         broken.append(replay.broken(limits))
     hits = np.sum(broken, axis=0)
     worst = np.any(broken, axis=1).sum() if each.keywords["joint"] else hits.max()
@@ -122,7 +138,7 @@ def report(rows: pd.DataFrame) -> None:
 
 def main(arguments=None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs="+", default=["0:240"], help="numbers, or ranges like 0:9")
+    parser.add_argument("--seeds", nargs="+", default=["0:300"], help="numbers, or ranges like 0:9")
     parser.add_argument("--no-runpp", dest="runpp", action="store_false")
     parser.add_argument("--verbose", action="store_true", help="print each case as it is done")
     options, rows = parser.parse_args(arguments), []

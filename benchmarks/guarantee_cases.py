@@ -18,6 +18,8 @@ SIMBENCH = ("1-MV-rural--0-sw", "1-LV-rural1--0-sw")
 EPSILONS = (0.1, 0.05, 0.05, 0.05, 0.01, 0.01, 0.001)
 SHAPES = {"skewed": stats.gamma(4), "heavy": stats.t(6), "bounded": stats.beta(2, 2)}
 ERRORS = ("normal", "normal", "correlated", "skewed", "heavy", "bounded", "history", "fitted")
+FIRST_PIECEWISE = 240
+"""From this seed on, farms are clipped or capped, or units saturate."""
 
 
 @dataclass
@@ -34,6 +36,9 @@ def case(seed: int) -> Case:
     rng = np.random.default_rng([seed, 2026])
     family, make = FAMILIES[seed % len(FAMILIES)]
     net, keywords = make(rng)
+    if seed >= FIRST_PIECEWISE:
+        keywords |= _piecewise(net, family, rng)
+        family = "caps, saturation"
     kind = ERRORS[rng.integers(len(ERRORS))]
     keywords |= {"epsilon": float(rng.choice(EPSILONS)), "joint": bool(rng.random() < 0.25)}
     rho = 0.0 if kind == "normal" else float(rng.choice([0.3, 0.7]))
@@ -48,9 +53,37 @@ def case(seed: int) -> Case:
     else:
         keywords |= {"correlation": rho, "distribution": shape or "normal"}
     smooth = keywords["distribution"] == "normal" and not keywords["joint"]
+    smooth &= seed < FIRST_PIECEWISE
     if smooth and keywords.get("participation") != "optimal" and rng.random() < 0.25:
         keywords["method"] = "direct"
     return Case(family, kind, net, keywords, draw)
+
+
+def _piecewise(net, family, rng) -> dict:
+    """Farms end one to three deviations above their forecast. A capped one has a weak line."""
+    saturating = family == "wind" and rng.random() < 0.6
+    farms = net.sgen.index[net.sgen.get("std_p_mw", pd.Series(0.0, net.sgen.index)) > 0]
+    if family == "wind" and (not saturating or rng.random() < 0.5):
+        for farm in farms:
+            _connect_weakly(net, farm, rng.uniform(0.9, 1.4))
+    if len(farms):
+        forecast = net.sgen.get("max_p_mw", net.sgen.p_mw).fillna(net.sgen.p_mw)[farms]
+        above = rng.uniform(1, 3, len(farms)) * net.sgen.std_p_mw[farms]
+        net.sgen.loc[farms, "installed_mw"] = forecast + above
+    return {"curtailment": "cap", "enforce_q_lims": bool(saturating)}
+
+
+def _connect_weakly(net, farm, rating):
+    """On a spur whose rating is so many times its forecast."""
+    bus, size = net.sgen.bus[farm], net.sgen.p_mw[farm]
+    kv = net.bus.vn_kv[bus]
+    spur = pp.create_bus(net, kv, min_vm_pu=0.9, max_vm_pu=1.1)
+    ohm, ka = 0.05 * kv**2 / size, rating * size / (np.sqrt(3) * kv)
+    pp.create_line_from_parameters(
+        net, bus, spur, 1.0, ohm / 5, ohm, 0.0, ka, max_loading_percent=100
+    )
+    columns = ["bus", "controllable", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
+    net.sgen.loc[farm, columns] = spur, True, 0.0, size, 0.0, 0.0
 
 
 def _true_errors(net, rho, shape):
