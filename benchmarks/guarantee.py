@@ -1,6 +1,6 @@
 """Whether "met" is true: seeded cases, judged on fresh errors. Prints a table of docs/guarantee.md.
 
-python -m benchmarks.guarantee [--seeds 0:300] [--no-runpp] [--verbose]
+python -m benchmarks.guarantee [--seeds 0:300] [--no-runpp] [--verbose] [--curtailment]
 
 It fails if a run that says "met" is significantly above 1.25 ε.
 """
@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import stats
 
 import pandapower_cc as cc
+from benchmarks import curtailment
 from benchmarks.guarantee_cases import case
 from tests.replay import Replay
 
@@ -141,7 +142,10 @@ def main(arguments=None) -> int:
     parser.add_argument("--seeds", nargs="+", default=["0:300"], help="numbers, or ranges like 0:9")
     parser.add_argument("--no-runpp", dest="runpp", action="store_false")
     parser.add_argument("--verbose", action="store_true", help="print each case as it is done")
+    parser.add_argument("--curtailment", action="store_true", help="run benchmarks.curtailment")
     options, rows = parser.parse_args(arguments), []
+    if options.curtailment:
+        return curtailment.main(["--verbose"] if options.verbose else [])
     for text in options.seeds:
         first, _, stop = text.partition(":")
         for seed in range(int(first), int(stop or int(first) + 1)):
