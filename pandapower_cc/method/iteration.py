@@ -113,7 +113,7 @@ class Iteration:
     def _checked(self, risk: Risk) -> Risk:
         """A first point, or one whose policy goes on, is checked only if it may be the last."""
         wanted = wanted_margins(risk, self.settings)
-        if not self._final:
+        if not self._final and not risk.diverged:
             return risk
         if np.any(risk.applied):
             return self._check(risk)

@@ -39,3 +39,5 @@ class Correction:
     pilot_stretch: float
     doubt: Floats
     """By how much a margin may be off, because its limit was too far away to look closer."""
+    unsolvable: Ints | None = None
+    """The scenarios that have no power flow."""

@@ -193,6 +193,7 @@ class NonlinearCheck:
             sample=Sample(scenarios, stretch, rows, residuals, likeness) if len(rows) else None,
             diverged=_divergence(problem, float(sampler.diverged.mean()), stretch),
             draws=correction.draws + sampler.draws,
+            unsolvable=np.flatnonzero(sampler.diverged),
         )
 
     def _request(self, risk: Risk, rows: Ints, count: int, stretch: float) -> Request:

@@ -23,6 +23,9 @@ _RAREST = 1e-3
 _WINDOW = 0.25
 """Standard deviations on either side of a cap, over which the density of A is measured."""
 
+_HIGH = 0.3
+"""Standard deviations above its mean from which a farm's output stands out in some scenarios."""
+
 _PREFERENCE = 1e-4
 """Of the top price: what a farm's energy is worth at least, so that none is lost for nothing."""
 
@@ -60,6 +63,13 @@ class CapModel:
 
     def reached_at(self, caps: Floats) -> Floats:
         return (self._available > caps).mean(axis=0)
+
+    def below(self, scenarios: Ints) -> Floats:
+        """Caps that would rule out most of these scenarios; inf for a farm that is not high in them."""
+        output = np.minimum(self._available[scenarios], self.cap)
+        spread = np.minimum(self._available, self.cap).std(axis=0)
+        is_high = output.mean(axis=0) > self.mean + _HIGH * spread
+        return np.where(is_high, np.quantile(output, 0.1, axis=0) - _WINDOW * self.std, np.inf)
 
     def hyperbola(self) -> tuple[Floats, Floats]:
         """`centre` and `floor` of the mean output (c - hypot(c - centre, floor)) / 2 + constant.

@@ -18,6 +18,7 @@ from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.method.policies.cap_model import CapModel
 from pandapower_cc.method.policies.cap_program import CapProgram, Multipliers
 from pandapower_cc.model.arrays import Floats, Ints, Mask
+from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.problem import Point
 from pandapower_cc.model.reactive_split import shared_margins
 from pandapower_cc.solvers.interface import Solution, SolveFailed
@@ -29,7 +30,7 @@ _NEAR = 1.5
 _AIM_INSIDE = 0.005
 """Standard deviations kept beyond each margin, so that a small step cannot break it."""
 _PATIENCE, _GROWTH = 12, 1.5
-"""After so many solves, that distance grows by this factor with each one."""
+"""After so many solves, that distance grows by this factor with each of as many more."""
 
 _GAIN = 3e-3
 """The caps stand once a solve changes the expected cost by less than this part of the lost energy's."""
@@ -39,8 +40,8 @@ _LEAST_LOSS = 0.01
 _NO_CAP = 0.02
 """A cap that is reached with less than this part of the smallest ε is dropped."""
 
-_AT_FORECAST = 1e-4
-"""In standard deviations."""
+_AT_FORECAST, _SMALL_STEP = 1e-4, 0.02
+"""In standard deviations. A cap that turns back by less than the latter keeps its trust region."""
 
 
 class CappedOpf:
@@ -52,9 +53,13 @@ class CappedOpf:
         self._rows: Mask | bool = False
         self._multipliers: Multipliers | None = None
         self._radius: Floats | float = np.inf
+        self._ceiling: Floats | float = np.inf
         self._last_step: Floats | float = 0.0
         self._above: Mask | None = None
-        self._gained = True
+        self._correction: Correction | None = None
+        self._idle = 0
+        """The solves in a row that have gained nothing. After two, no cap rises any more,
+        until the check corrects the margins."""
 
     def solve(self, margins: Floats, last: Risk | None) -> Solution:
         """The solution has the margins that it aimed at, which have moved with the caps."""
@@ -65,38 +70,59 @@ class CappedOpf:
         if not last.tightened.any():
             return self._plain.solve(margins, last)
         try:
-            return self._step(margins, last)
+            return self._step(self._clear_of_collapse(last))
         except SolveFailed as failure:
             raise NoDispatch(f"the OPF that chooses the caps failed ({failure.status})") from None
 
     def _deterministic(self, margins: Floats) -> Solution:
         return replace(self._plain.solve(margins, None), final=False)
 
-    def _step(self, margins: Floats, last: Risk) -> Solution:
+    def _clear_of_collapse(self, risk: Risk) -> Risk:
+        """No margin helps where high output leaves the grid with no power flow, but lower caps do."""
+        correction, epsilon = risk.problem.correction, risk.limits.epsilon[risk.tightened].min()
+        if correction is None or correction.unsolvable is None or risk.diverged < epsilon / 2:
+            return risk
+        ceiling = CapModel(risk).below(correction.unsolvable)
+        if np.isinf(ceiling).all():
+            return risk
+        self._ceiling = np.minimum(self._ceiling, ceiling)
+        return risk.corrected(None)
+
+    def _step(self, last: Risk) -> Solution:
         model, opf = CapModel(last), last.problem.opf
         rows = self._near_rows(last)
         needed = shared_margins(opf, last.wanted_headroom)
-        inside = last.tolerance(_AIM_INSIDE * _GROWTH ** max(self._count - _PATIENCE, 0))
+        inside = last.tolerance(_AIM_INSIDE * _GROWTH ** np.clip(self._count - _PATIENCE, 0, _PATIENCE))
         self._count += 1
+        if last.problem.correction is not self._correction and self._count <= _PATIENCE:
+            self._correction, self._idle = last.problem.correction, min(self._idle, 1)
         at_forecast = np.abs(model.cap - model.forecast) <= _AT_FORECAST * model.std
-        self._above = above = self._sides(last, model, at_forecast)
-        highest = np.minimum(model.top, model.cap + self._radius)
+        above = self._sides(last, model, at_forecast)
+        highest = np.minimum(model.top, model.cap + (0.0 if self._idle > 1 else self._radius))
+        highest = np.minimum(highest, self._ceiling)
+        self._above = above = above & (highest >= model.forecast)
         others = uncrossed(opf, shared_margins(opf, last.margins))
         program = CapProgram(last, model, rows, (needed + inside)[rows], others, above, highest)
         solution = self._solved(program, last)
         caps = program.caps
         self._adapt_radius(caps - model.cap, model)
 
-        worth = np.abs(model.cost_slopes[0]) @ (model.lost + _LEAST_LOSS * model.std)
-        gained = abs(program.gain) > _GAIN * worth and self._count < 2 * _PATIENCE
-        # A cap at its forecast may only have tried one side of it.
-        waiting = self._gained and (np.abs(caps - model.forecast) <= _AT_FORECAST * model.std).any()
-        self._gained = gained
+        final = self._is_final(program.gain, model, caps)
         aimed = others.copy()
         aimed[rows] = (program.margins - inside[rows]).clip(0.0)
         solution = postprocessed(opf, solution)
         point = _with_caps(solution.point, last, model, caps)
-        return replace(solution, point=point, margins=aimed, final=not (gained or waiting))
+        return replace(solution, point=point, margins=aimed, final=final)
+
+    def _is_final(self, gain: float, model: CapModel, caps: Floats) -> bool:
+        worth = np.abs(model.cost_slopes[0]) @ (model.lost + _LEAST_LOSS * model.std)
+        # The first solves pay for the margins, so a loss there is no sign of the end.
+        gained = gain > _GAIN * worth or (gain < -_GAIN * worth and self._count <= _PATIENCE)
+        going = gained and self._idle < 2 and self._count < 2 * _PATIENCE
+        self._idle = 0 if going else self._idle + 1
+        # A cap at its forecast has tried both sides of it only after two solves.
+        at_forecast = (np.abs(caps - model.forecast) <= _AT_FORECAST * model.std).any()
+        return self._idle > int(at_forecast)
 
     def _solved(self, program: CapProgram, last: Risk) -> Solution:
         """With slacks on the margins, from the first solve that fails without them."""
@@ -135,7 +161,7 @@ class CappedOpf:
 
     def _adapt_radius(self, step: Floats, model: CapModel) -> None:
         """Only the way up is limited, since the way down may be needed to keep a margin."""
-        turned = (step * self._last_step < 0) & (np.abs(step) > _AT_FORECAST * model.std)
+        turned = (step * self._last_step < 0) & (np.abs(step) > _SMALL_STEP * model.std)
         limited = step > 0.99 * self._radius
         radius = np.where(limited, _GROWTH * self._radius, self._radius)
         self._radius = np.where(turned, np.abs(step) / 2, radius)
