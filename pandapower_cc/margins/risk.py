@@ -106,7 +106,9 @@ class Risk(Response):
     @cached_property
     def row_margins(self) -> Floats:
         """The headroom that each row needs."""
-        return self._row_margins(self.epsilon)
+        return self._row_margins(self.epsilon) + self._reserve(
+            self.problem.distribution.score(self.epsilon)
+        )
 
     @cached_property
     def wanted_headroom(self) -> Floats:
@@ -148,6 +150,7 @@ class Risk(Response):
     def met(self) -> Mask:
         """Whether each row is broken no more often than ε allows."""
         met = self.headroom >= self.margins - self.tolerance(_MET_WITHIN)
+        met |= self._reserve(1.0) > 0
         within = self.probability <= self.limits.epsilon
         # No margin helps if power flows fail too often, or the history ends too soon.
         hopeless = self.limits.epsilon < self.diverged + self._resolution
@@ -178,7 +181,15 @@ class Risk(Response):
 
     @cached_property
     def _scale(self) -> Floats:
-        return self.limits.max_per_limit(self.reformulation.scale)
+        return self.limits.max_per_limit(self.reformulation.scale) + self._reserve(1.0)
+
+    def _reserve(self, stds: Floats | float) -> Floats | float:
+        """So many standard deviations on the Q limits that keep a reserve. It is no guarantee."""
+        if not self.problem.q_reserve:
+            return 0.0
+        opf, quantity = self.problem.opf, self.limits.quantity
+        saturating = np.isin(quantity, opf.layout.q.start + np.flatnonzero(opf.units.saturates))
+        return np.maximum(stds, 0.0) * self.plain_moments.std[quantity] * saturating
 
     @cached_property
     def _binding(self) -> Mask:

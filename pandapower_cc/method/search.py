@@ -14,6 +14,7 @@ from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.method.outcome import Outcome, Step
 from pandapower_cc.method.policies.caps import CappedOpf
 from pandapower_cc.method.policies.participation import optimise_factors
+from pandapower_cc.method.policies.q_reserve import with_reserve_if_needed
 from pandapower_cc.method.prices import priced
 from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.problem import Problem
@@ -40,7 +41,7 @@ def search(
         return iterate(step, Iteration(changed, settings, report, check, last, guess))
 
     if settings.rescale_threshold is None:
-        outcome = solve(problem, None)
+        outcome = with_reserve_if_needed(problem, lambda each: solve(each, None))
     else:
         outcome = _rescaled(problem, settings.rescale_threshold, settings.k_x, solve)
     if settings.method == "direct":

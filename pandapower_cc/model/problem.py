@@ -124,6 +124,8 @@ class Problem:
     correction: Correction | None = None
     """None is the linear method."""
     farms: Farms | None = None
+    q_reserve: bool = False
+    """Whether units that may saturate still keep the Q margins that they would need otherwise."""
 
     @property
     def has_caps(self) -> bool:

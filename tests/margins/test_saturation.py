@@ -161,3 +161,18 @@ def test_validate_takes_a_saturated_power_flow():
     runpp(net, enforce_q_lims=True)
     voltages = limits.query("limit == 'max_vm_pu'").set_index("element").worst_value
     np.testing.assert_allclose(voltages[[1, 2]], net.res_bus.vm_pu[1:], atol=1e-7)
+
+
+def test_reserve_of_q_where_a_narrow_band_cannot_take_the_saturation():
+    net = nets.ring()
+    net.load["std_q_mvar"] = 8.0
+    net.bus.loc[1, ["min_vm_pu", "max_vm_pu"]] = 1.0199, 1.0201
+    net.gen[["min_q_mvar", "max_q_mvar"]] = -12.0, 19.0
+    net.ext_grid["controllable"] = True
+    net.poly_cost.loc[0, "cq1_eur_per_mvar"] = 1.0  # so the gen is dispatched at its Q limit
+    pp.runcc_opf(net)
+    cost = net.res_cost
+    pp.runcc_opf(net, enforce_q_lims=True)
+    assert net.res_cc_summary.guarantee_met[0]
+    assert net.res_cost == pytest.approx(cost, rel=1e-3)
+    assert cc.validate(net, 4000).limits.rate.max() < 0.06

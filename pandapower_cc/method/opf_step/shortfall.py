@@ -35,6 +35,9 @@ _MILDER = 1000.0
 
 _MILDER_NOW = "the search for the least shortfall failed (%s): a very dear margin may be given up"
 
+_RESERVE_YIELDS = 1000.0
+"""A reserve of Q guarantees nothing by itself, so it weighs this many times less than a margin."""
+
 _SMALLEST_SHARE = 0.01
 """A margin counts as at least this part of the largest of its kind, to keep penalties in scale."""
 
@@ -126,4 +129,5 @@ def _margin_sizes(risk: Risk) -> Floats:
     """What counts as each row's whole margin, in p.u."""
     kind = risk.limits.kind
     largest = max_by(kind, risk.margins, len(KINDS))[kind]
-    return np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)
+    sizes = np.maximum(risk.margins, _SMALLEST_SHARE * largest + 100 * ACCURACY)
+    return np.where(risk.limits.random | (risk.margins == 0), sizes, _RESERVE_YIELDS * sizes)

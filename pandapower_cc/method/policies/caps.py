@@ -92,7 +92,9 @@ class CappedOpf:
         model, opf = CapModel(last), last.problem.opf
         rows = self._near_rows(last)
         needed = shared_margins(opf, last.wanted_headroom)
-        inside = last.tolerance(_AIM_INSIDE * _GROWTH ** np.clip(self._count - _PATIENCE, 0, _PATIENCE))
+        inside = last.tolerance(
+            _AIM_INSIDE * _GROWTH ** np.clip(self._count - _PATIENCE, 0, _PATIENCE)
+        )
         self._count += 1
         if last.problem.correction is not self._correction and self._count <= _PATIENCE:
             self._correction, self._idle = last.problem.correction, min(self._idle, 1)
