@@ -1,6 +1,6 @@
 """Time runcc_opf against ordinary OPFs, in one run. Prints the tables of docs/performance.md.
 
-python -m benchmarks.speed [--repeats 3] [--only large shared check small variances memory analysis import]
+python -m benchmarks.speed [--repeats 3] [--only PART ...]
 """
 
 import argparse
@@ -140,6 +140,23 @@ def check() -> None:
         row(name, linear, checked, checked / linear, summary.nonlinear_samples, solves)
 
 
+def _short(net) -> str:
+    risk = net.res_cc_risk
+    kinds = Counter(risk.et[~risk.met] + " " + risk.limit[~risk.met].str[4:])
+    return ", ".join(f"{count} {kind}" for kind, count in kinds.items()) or "none"
+
+
+def saturation() -> None:
+    header("2 % errors", "Without s", "With s", "Ratio", "Short without", "Short with")
+    cases = [(name, False) for name in (*LARGE, "case_ACTIVSg10k")]
+    for name, joint in [*cases, ("case1354pegase", True), ("case2869pegase", True)]:
+        net = nets.matpower(name)
+        run = partial(cc.runcc_opf, net, **SHARED, joint=joint)
+        plain, before = median(run, 1), _short(net)
+        saturated = median(partial(run, enforce_q_lims=True), 1)
+        row(name + ", joint" * joint, plain, saturated, saturated / plain, before, _short(net))
+
+
 def _seconds_in_new_process(setup, call) -> float:
     lines = [
         "import time",
@@ -245,6 +262,7 @@ def main() -> None:
         "large": large,
         "shared": shared,
         "check": check,
+        "saturation": saturation,
         "small": small,
         "variances": variances,
         "memory": memory,

@@ -13,9 +13,9 @@ import simbench
 
 import pandapower_cc as cc
 from tests import nets
-from tests.replay import dispatched
 
 DRAWS, TARGET = 10_000, 50
+RUNPP_DRAWS = 300
 
 
 def renewable_grid():
@@ -51,25 +51,30 @@ def table() -> None:
             )
 
 
-def speed_ratio() -> float:
-    net = nets.bundled("case118")
-    cc.runcc_opf(net, std_percent=5, backend="ipopt")
+def speed_ratio(name, net, **settings) -> float:
+    """The loop of runpp is timed over a part of the draws."""
+    cc.runcc_opf(net, std_percent=5, backend="ipopt", **settings)
     started = time.perf_counter()
     cc.validate(net, DRAWS)
-    ours, replay = time.perf_counter() - started, dispatched(net)
+    ours, replay = (time.perf_counter() - started) / DRAWS, cc.dispatched_net(net)
     pp.runpp(replay)  # numba compiles here, where it is installed
+    scaling, rng = replay.load.scaling.copy(), np.random.default_rng(0)
     started = time.perf_counter()
-    for factors in 1 + 0.05 * np.random.default_rng(0).standard_normal((DRAWS, len(net.load))):
-        replay.load["scaling"] = factors
+    for factors in 1 + 0.05 * rng.standard_normal((RUNPP_DRAWS, len(net.load))):
+        replay.load["scaling"] = scaling * factors
         pp.runpp(replay, init="results")
-    theirs = time.perf_counter() - started
-    print(
-        f"\n{DRAWS} draws on case118: validate {ours:.2f} s, runpp {theirs:.0f} s, {theirs / ours:.0f} times"
-    )
+    theirs = (time.perf_counter() - started) / RUNPP_DRAWS
+    print(f"| {name} | {1000 * ours:.2f} | {1000 * theirs:.0f} | {theirs / ours:.0f} |")
     return theirs / ours
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     table()
-    sys.exit(speed_ratio() < TARGET)
+    print("\n| Per draw | validate ms | runpp ms | Ratio |\n|---|---|---|---|")
+    ratios = [
+        speed_ratio("case118", nets.bundled("case118")),
+        speed_ratio("case118, saturating", nets.bundled("case118"), enforce_q_lims=True),
+        speed_ratio("SimBench MV rural, caps", renewable_grid(), curtailment="cap"),
+    ]
+    sys.exit(min(ratios) < TARGET)
