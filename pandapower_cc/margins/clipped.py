@@ -20,8 +20,8 @@ def clipped_errors(
     error is a multiple of the drawn one, which keeps its ties to all others (Stein's lemma), plus
     a rest. All sizes are taken relative to the sample's own, so an idle clip changes nothing.
     """
-    before, before_mean = _centred(drawn[:, columns])
-    after, after_mean = _centred(clipped[:, columns])
+    before, before_mean = _centred(np.take(drawn, columns, axis=1))
+    after, after_mean = _centred(np.take(clipped, columns, axis=1))
     squares = _dot(before, before) + 1e-300
     slope = _dot(before, after) / squares
     variance = errors.std[columns] ** 2 * _dot(after, after) / squares
@@ -31,7 +31,8 @@ def clipped_errors(
     factors = errors.factors.copy()
     factors[columns] *= slope[:, None]
     if factors.size:
-        loadings = _main_loadings(after - before * slope.astype(before.dtype))
+        before *= slope.astype(before.dtype)
+        loadings = _main_loadings(np.subtract(after, before, out=after))
         more = np.zeros((len(mean), loadings.shape[1]))
         more[columns] = loadings * (errors.std[columns] / np.sqrt(squares))[:, None]
         factors = np.hstack([factors, more])
@@ -41,8 +42,10 @@ def clipped_errors(
 
 
 def _centred(values: Floats) -> tuple[Floats, Floats]:
-    mean = values.mean(axis=0, dtype=float)
-    return values - mean.astype(values.dtype), mean
+    """In place. The mean is a matrix product, which is fast and sums accurately."""
+    mean = np.ones(len(values), values.dtype) @ values / len(values)
+    values -= mean
+    return values, mean.astype(float)
 
 
 def _dot(first: Floats, second: Floats) -> Floats:

@@ -55,10 +55,13 @@ class Expectation:
         if farms and response.problem.scenarios is not None:
             chosen = farms.unit >= 0
             unit, error = farms.unit[chosen], farms.error[chosen]
-            drawn = response.problem.scenarios[:, error] * farms.per_error
-            available = np.clip(upper[unit] + drawn, 0.0, farms.installed[chosen])
-            output = response.point.p[unit] + response.scenarios[:, error] * farms.per_error
-            lost[unit] = (available - output).mean(axis=0)
+            drawn = np.take(response.problem.scenarios, error, axis=1)
+            ends = ((end - upper[unit]) / farms.per_error for end in (0.0, farms.installed[chosen]))
+            available = np.clip(drawn, *(end.astype(drawn.dtype) for end in ends))
+            missed = (available - np.take(response.scenarios, error, axis=1)).mean(
+                axis=0, dtype=float
+            )
+            lost[unit] += missed * farms.per_error
         return np.where(lost > 100 * ACCURACY, lost, 0.0)
 
     def _costs(self, mean: Floats, variance: Floats) -> Floats:

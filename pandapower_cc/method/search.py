@@ -37,7 +37,7 @@ def search(
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
         guess = None if last else warm_start
         opf = TightenedOpf(problem.opf, solver, in_process, guess)
-        step = CappedOpf(opf, in_process) if changed.has_caps else opf
+        step = CappedOpf(opf, in_process, settings.gamma_g) if changed.has_caps else opf
         return iterate(step, Iteration(changed, settings, report, check, last, guess))
 
     if settings.rescale_threshold is None:

@@ -24,10 +24,12 @@ class Clip:
 
     def __call__(self, errors: Floats) -> Floats:
         """A copy of `errors`, shape (draws, errors), with those of the farms clipped."""
-        shift, low, high = (each.astype(errors.dtype) for each in (self.shift, self.low, self.high))
-        clipped = errors.copy()
-        clipped[:, self.error] = np.clip(errors[:, self.error] + shift, low, high)
-        return clipped
+        # Bounds for all columns are far faster than picking some out.
+        shift, low, high = np.repeat([[0.0], [-np.inf], [np.inf]], errors.shape[1], axis=1)
+        shift[self.error], low[self.error], high[self.error] = self.shift, self.low, self.high
+        clipped = errors + shift.astype(errors.dtype)
+        np.maximum(clipped, low.astype(errors.dtype), out=clipped)
+        return np.minimum(clipped, high.astype(errors.dtype), out=clipped)
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,24 +50,29 @@ class CapModel:
         self._risk, self._error, self._per_error = risk, farms.error[capped], farms.per_error
         self.unit, self.forecast = farms.unit[capped], farms.forecast[capped]
         self.std = risk.problem.errors.std[self._error] * farms.per_error
-        drawn = scenarios[:, self._error] * np.float32(farms.per_error)
-        self._available = np.clip(self.forecast + drawn, 0.0, farms.installed[capped])
-        self.top = np.maximum(self._available.max(axis=0), self.forecast)
+        # Single precision halves the time, with hundreds of farms in thousands of scenarios.
+        available = np.take(scenarios, self._error, axis=1).astype(np.float32, copy=False)
+        available *= np.float32(farms.per_error)
+        available += _single(self.forecast)
+        np.maximum(available, 0.0, out=available)
+        self._available = np.minimum(available, _single(farms.installed[capped]), out=available)
+        self.top = np.maximum(available.max(axis=0), self.forecast)
         """A cap from here on is none."""
         self.cap = np.minimum(farms.caps(point.p, point.caps)[capped], self.top)
-        self._reached = self._available > self.cap - 1e-9 * (self.cap < self.top)
-        self.reached = self._reached.mean(axis=0)
+        self._output = np.minimum(available, _single(self.cap))
+        self._reached = available > self._output
+        self.reached = _mean(self._reached)
         """The probability that each cap is reached: the slope of the mean output."""
-        self.mean = np.minimum(self._available, self.cap).mean(axis=0)
-        self.lost = self._available.mean(axis=0) - self.mean
+        self.mean = _mean(self._output)
+        self.lost = _mean(available) - self.mean
 
     def reached_at(self, caps: Floats) -> Floats:
-        return (self._available > caps).mean(axis=0)
+        return _mean(self._available > _single(caps))
 
     def below(self, scenarios: Ints) -> Floats:
         """Caps that would rule out most of these scenarios; inf for a farm that is not high in them."""
-        output = np.minimum(self._available[scenarios], self.cap)
-        spread = np.minimum(self._available, self.cap).std(axis=0)
+        output = self._output[scenarios]
+        spread = self._output.std(axis=0)
         is_high = output.mean(axis=0) > self.mean + _HIGH * spread
         return np.where(is_high, np.quantile(output, 0.1, axis=0) - _WINDOW * self.std, np.inf)
 
@@ -98,12 +103,16 @@ class CapModel:
         assert own is not None
         gains = (gains + own[:, self._error].toarray()) / self._per_error
         preference = _PREFERENCE * opf.costs.top_price(risk.point.powers)
-        # d Var(x) / dc = 2 Cov(x, ∂x/∂c), with x as far as the farms move it.
-        output = np.minimum(self._available, self.cap) - self.mean
         curved = by_variance != 0
-        weights = gains[curved].T @ (by_variance[curved, None] * gains[curved])
-        pulls = output.astype(np.float32) @ weights.astype(np.float32)
-        return by_mean @ gains - preference, 2 * (pulls * self._reached).mean(axis=0, dtype=float)
+        return by_mean @ gains - preference, self._by_variance(gains[curved], by_variance[curved])
+
+    def _by_variance(self, gains: Floats, weights: Floats) -> Floats:
+        """d/dc of Σ weights Var(x), by d Var(x)/dc = 2 Cov(x, ∂x/∂c), for x = gains @ output."""
+        if not len(weights):
+            return np.zeros(len(self.cap))
+        moved = self._output @ _single(gains.T) - _single(gains @ self.mean)
+        covariance = _single(self._reached).T @ moved / len(moved)
+        return 2 * (covariance * gains.T) @ weights
 
     def margin_slopes(self, rows: Ints) -> MarginSlopes:
         """A quantile moves as the scenarios at it do: by Γ wherever the cap is reached in them."""
@@ -129,3 +138,12 @@ class CapModel:
             largest = np.argpartition(values, last)[: last + 1]
             bands.append(largest[np.argsort(values[largest])][first:])
         return bands
+
+
+def _single(values: Floats) -> Floats:
+    return values.astype(np.float32, copy=False)
+
+
+def _mean(values: Floats) -> Floats:
+    """Over the scenarios. As a matrix product it is fast, and sums accurately."""
+    return (np.ones(len(values), np.float32) @ _single(values)).astype(float) / len(values)

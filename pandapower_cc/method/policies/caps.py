@@ -32,7 +32,7 @@ _AIM_INSIDE = 0.005
 _PATIENCE, _GROWTH = 12, 1.5
 """After so many solves, that distance grows by this factor with each of as many more."""
 
-_GAIN = 3e-3
+_GAIN = 2e-3
 """The caps stand once a solve changes the expected cost by less than this part of the lost energy's."""
 _LEAST_LOSS = 0.01
 """Standard deviations of its output that each farm counts as losing in that comparison."""
@@ -47,8 +47,8 @@ _AT_FORECAST, _SMALL_STEP = 1e-4, 0.02
 class CappedOpf:
     """Like `TightenedOpf`, which finds its first point. Powers are in p.u."""
 
-    def __init__(self, plain: TightenedOpf, solver: IpoptSolver) -> None:
-        self._plain, self._solver = plain, solver
+    def __init__(self, plain: TightenedOpf, solver: IpoptSolver, gamma_g: float) -> None:
+        self._plain, self._solver, self._gamma_g = plain, solver, gamma_g
         self._count, self._short = 0, False
         self._rows: Mask | bool = False
         self._multipliers: Multipliers | None = None
@@ -91,7 +91,8 @@ class CappedOpf:
     def _step(self, last: Risk) -> Solution:
         model, opf = CapModel(last), last.problem.opf
         rows = self._near_rows(last)
-        needed = shared_margins(opf, last.wanted_headroom)
+        factors = last.limits.factors(self._gamma_g)
+        needed = shared_margins(opf, last.wanted_headroom * factors)
         inside = last.tolerance(
             _AIM_INSIDE * _GROWTH ** np.clip(self._count - _PATIENCE, 0, _PATIENCE)
         )
@@ -103,7 +104,7 @@ class CappedOpf:
         highest = np.minimum(model.top, model.cap + (0.0 if self._idle > 1 else self._radius))
         highest = np.minimum(highest, self._ceiling)
         self._above = above = above & (highest >= model.forecast)
-        others = uncrossed(opf, shared_margins(opf, last.margins))
+        others = uncrossed(opf, shared_margins(opf, last.margins * factors))
         program = CapProgram(last, model, rows, (needed + inside)[rows], others, above, highest)
         solution = self._solved(program, last)
         caps = program.caps
