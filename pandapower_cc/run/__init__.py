@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pandapower_cc.run.loops import without_loop_keywords
+from pandapower_cc.run.loops import is_inside_loop, without_loop_keywords
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,4 +130,4 @@ def runcc_opf(
     keywords = {name: value for name, value in locals().items() if name not in ("net", "unknown")}
     from pandapower_cc.run.pipeline import run
 
-    run(net, without_loop_keywords(keywords | unknown))
+    run(net, without_loop_keywords(keywords | unknown), is_inside_loop(unknown))

@@ -24,6 +24,11 @@ def without_loop_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return own
 
 
+def is_inside_loop(keywords: Mapping[str, Any]) -> bool:
+    """Whether a loop has called, which then runs the controllers itself."""
+    return any(name in keywords for name in _LOOP_KEYWORDS)
+
+
 def teach_output_writer() -> None:
     """`OutputWriter` takes the rows of `res_x` from `net.x`, and there is no `net.bus_cc`."""
     original: Callable[..., None] | None = getattr(OutputWriter, "_init_log_variable", None)

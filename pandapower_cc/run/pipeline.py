@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pandapower_cc.errors import CCOPFNotConverged, InputWarning, ShortfallWarning
+from pandapower_cc.errors import CCOPFNotConverged, Fault, InputWarning, ShortfallWarning
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.outcome import Outcome, Step
 from pandapower_cc.method.saturated_forecast import with_saturated_units
@@ -17,6 +17,7 @@ from pandapower_cc.method.search import search
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.net.controllers import controller_doubts
 from pandapower_cc.net.network_doubts import network_doubts
 from pandapower_cc.results.checksums import checksum_table
 from pandapower_cc.results.guarantee_doubts import guarantee_doubts
@@ -29,9 +30,10 @@ from pandapower_cc.solvers.interface import SolverOptions
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 
-def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
+def run(net: pandapowerNet, keywords: Mapping[str, Any], inside_loop: bool = False) -> None:
     started = perf_counter()
     case = read_case(net, keywords)
+    ignored = [] if inside_loop else list(controller_doubts(net))
     new: dict[str, Any] = {}
     try:
         outcome, backend = solve_case(case, cache_of(net) if case.settings.warm_start else None)
@@ -39,12 +41,12 @@ def run(net: pandapowerNet, keywords: Mapping[str, Any]) -> None:
         shortfall = _shortfall(case, outcome, new["res_cc_risk"])
     except CCOPFNotConverged:
         clear_results(net)
-        _tell_doubts(case, new)
+        _tell_doubts(case, new, ignored)
         raise
     new["res_cc_checksums"] = checksum_table(case.network, new)
     new["res_cc_summary"]["seconds"] = perf_counter() - started
     write_results(net, new)
-    _tell_doubts(case, new)
+    _tell_doubts(case, new, ignored)
     if shortfall:
         warnings.warn(shortfall, ShortfallWarning, stacklevel=3)
 
@@ -87,8 +89,8 @@ def solver_options(settings: Settings) -> SolverOptions:
     )
 
 
-def _tell_doubts(case: Case, new: Mapping[str, Any]) -> None:
-    if doubts := [*network_doubts(case), *guarantee_doubts(case, new)]:
+def _tell_doubts(case: Case, new: Mapping[str, Any], more: list[Fault]) -> None:
+    if doubts := [*more, *network_doubts(case), *guarantee_doubts(case, new)]:
         warnings.warn(InputWarning(doubts), stacklevel=4)
 
 

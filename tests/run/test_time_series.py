@@ -138,3 +138,18 @@ def test_warm_net_can_be_saved_and_is_forgotten_with_it():
     del net
     gc.collect()
     assert key not in memory._caches
+
+
+TAP = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -4, "tap_max": 4, "tap_pos": 0}
+TAP |= {"tap_step_percent": 1.5, "tap_changer_type": "Ratio"}
+
+
+def test_controller_that_does_not_act_is_named():
+    net = nets.ring()
+    nets.add_trafo(net, 2, nets.add_bus(net, 20.0), **TAP)
+    ConstControl(net, "load", "p_mw", [0])
+    DiscreteTapControl(net, 0, 1.02, 1.05)
+    with pytest.warns(cc.InputWarning, match=r"controller 1 \(DiscreteTapControl\) does not act"):
+        pp.runcc_opf(net)
+    net.controller.loc[1, "in_service"] = False
+    pp.runcc_opf(net)
