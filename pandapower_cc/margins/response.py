@@ -40,7 +40,7 @@ class Response:
 
     @cached_property
     def linear(self) -> Linearisation:
-        return Linearisation(self.problem.opf, self.point)
+        return Linearisation(self.problem.opf.at(self.point.positions), self.point)
 
     @cached_property
     def saturation(self) -> Saturation | None:

@@ -14,6 +14,7 @@ from pandapower_cc.model.farms import Farms
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.grid import Grid, Units
 from pandapower_cc.model.limits import Bounds, Layout, Limits
+from pandapower_cc.model.taps import Taps
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,8 @@ class Point:
     prices: Prices | None = None
     caps: Floats | None = None
     """The most P that each unit may give, where a run has chosen it; inf is no cap."""
+    positions: Floats | None = None
+    """Of the OPF's `taps`, if it has some."""
 
     @property
     def powers(self) -> Floats:
@@ -67,6 +70,8 @@ class Opf:
     """Whether a flow is a current. Otherwise it is an apparent power."""
     at_q_limit: Ints | None = None
     """Per unit, +1 or -1 if it is saturated at that limit at the forecast already; else 0."""
+    taps: Taps | None = None
+    """Those whose position is a continuous variable."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -94,9 +99,16 @@ class Opf:
         at = self.layout
         return Point(variables[at.va], variables[at.vm], variables[at.p], variables[at.q], prices)
 
+    def at(self, positions: Floats | None) -> "Opf":
+        """With the taps fixed at these positions."""
+        if self.taps is None or positions is None:
+            return self
+        return replace(self, grid=self.taps.moved(self.grid, positions), taps=None)
+
     def flows(self, point: Point) -> Flows:
         """The limited flow into every branch end."""
-        return Flows(self.grid, point.va, point.vm, per_volt=self.limit_current)
+        grid = self.at(point.positions).grid
+        return Flows(grid, point.va, point.vm, per_volt=self.limit_current)
 
     def quantities(self, point: Point) -> Floats:
         """Everything that can be limited, in the order of `layout`."""
@@ -105,7 +117,8 @@ class Opf:
 
     def mismatch(self, point: Point) -> Complexes:
         """The power flow equations (1): zero at every bus in a state that the grid can take."""
-        return mismatch(self.grid, self.units, point.va, point.vm, point.p + 1j * point.q)
+        grid = self.at(point.positions).grid
+        return mismatch(grid, self.units, point.va, point.vm, point.p + 1j * point.q)
 
 
 @dataclass(frozen=True, eq=False)

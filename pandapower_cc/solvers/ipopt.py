@@ -14,6 +14,7 @@ from pandapower_cc.solvers.interface import Solution, SolveFailed, SolverOptions
 from pandapower_cc.solvers.nlp import Ipopt, Iterate, Program
 from pandapower_cc.solvers.opf_program import OpfProgram
 from pandapower_cc.solvers.penalised import Optimum, is_penalised
+from pandapower_cc.solvers.tap_program import TapProgram
 
 Attempts = Sequence[dict[str, Any]]
 Origin = Literal["elastic", "opf", "guess"]
@@ -228,7 +229,7 @@ class IpoptSolver:
             watched &= self._near
         chosen = opf.layout.n_variable + np.flatnonzero(watched[opf.layout.n_variable :])
         if self._built is None or not np.array_equal(self._built[0].watched, chosen):
-            program = OpfProgram(opf, chosen, start)
+            program = (OpfProgram if opf.taps is None else TapProgram)(opf, chosen, start)
             self._built = program, self._ipopt(program)
         return self._built
 
