@@ -1,12 +1,17 @@
 """What Algorithm 1 hands back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from pandapower_cc.margins.expectation import Expectation
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats
+
+_SAME_RISK, _SAME_COST = 0.01, 1e-8
+"""Relative differences that the stop rule and the solver leave."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,3 +38,17 @@ class Outcome:
     kkt_residual: float = np.nan
     sigma_scale: float = 1.0
     """The factor on Σ with which the margins were computed."""
+
+    @cached_property
+    def rank(self) -> tuple[float, float]:
+        """The summed risk of the limits that fall short, and then the cost that the run minimises."""
+        risk = self.risk
+        cost = Expectation(risk).cost if risk.problem.has_caps else self.steps[-1].cost
+        return float(risk.probability[~risk.met].sum()), cost
+
+    def is_better_than(self, other: "Outcome") -> bool:
+        """Safer, or as safe and cheaper, by more than noise."""
+        (risk, cost), (other_risk, other_cost) = self.rank, other.rank
+        if abs(risk - other_risk) > _SAME_RISK * other_risk:
+            return risk < other_risk
+        return cost < other_cost - _SAME_COST * abs(other_cost)

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
-from pandapower_cc.model.arrays import Ints, sum_by
+from pandapower_cc.model.arrays import Floats, Ints, sum_by
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.problem import Opf, Problem
 from pandapower_cc.model.settings import Settings
@@ -21,6 +21,13 @@ from pandapower_cc.net.network import Network
 from pandapower_cc.net.options import user_options
 from pandapower_cc.net.ratings import rating_faults
 from pandapower_cc.net.tables import Tables, read_tables
+from pandapower_cc.net.taps import (
+    POSITION,
+    given_positions,
+    has_free_taps,
+    tap_faults,
+    with_positions,
+)
 from pandapower_cc.net.uncertainty import Uncertainty
 from pandapower_cc.net.uncertainty.columns import (
     clipped_q_faults,
@@ -33,6 +40,8 @@ from pandapower_cc.net.uncertainty.distribution import with_distribution
 from pandapower_cc.net.uncertainty.farms import farm_faults, is_bounded, read_farms, uncertain_sgens
 from pandapower_cc.net.uncertainty.labels import resolve
 from pandapower_cc.net.units import Blocks, find_units, read_units
+
+_NO_TAPS = 'PowerModels cannot serve tap_controllable or a controllable shunt: pass backend="ipopt"'
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +61,36 @@ class Case:
         """The user's own tables."""
         return {name: table.source for name, table in self.network.tables.items()}
 
+    def at(self, positions: Floats) -> "Case":
+        """With the taps and shunts that the OPF may set at these positions."""
+        now, tables = self.network.tables, with_positions(self.network.tables, positions)
+        if all(np.array_equal(now[et][at], tables[et][at], True) for et, at in POSITION.items()):
+            return self
+        network = self.network.moved(tables)
+        network.grid = lengthened(replace(self.problem.opf, grid=network.grid))
+        network.grid.symbolic.update(self.network.grid.symbolic)
+        opf = replace(self.problem.opf, grid=network.grid)
+        return replace(self, network=network, problem=replace(self.problem, opf=opf))
 
-def read_case(net: pandapowerNet, keywords: Mapping[str, Any]) -> Case:
-    """Check and convert the net, which is not changed. Raises one `InputError` for all faults."""
+
+def read_case(net: pandapowerNet, keywords: Mapping[str, Any], *, whole_steps: bool = True) -> Case:
+    """Check and convert the net, which is not changed. Raises one `InputError` for all faults.
+
+    With `whole_steps`, the taps that the OPF may set start from the nearest ones in their range.
+    """
     faults: list[Fault] = []
     settings = Settings.checked(
         keywords, faults, user_options(net) if isinstance(net, pandapowerNet) else None
     )
     tables = read_tables(net, faults)
     faults.extend(table_faults(net, tables))
+    if bad_taps := list(tap_faults(tables)):
+        faults.extend(bad_taps)
+    elif whole_steps and has_free_taps(tables):
+        tables = with_positions(tables, given_positions(tables))
+        if settings.backend == "pandamodels":
+            faults.append(Fault(_NO_TAPS, column="backend", value=settings.backend))
+        settings = replace(settings, backend="ipopt")
     network = _convert(net, tables, faults)
     settings = replace(settings, std_percent=std_percent_used(tables, settings))
     case = _build(network, settings, faults)

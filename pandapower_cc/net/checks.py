@@ -134,8 +134,6 @@ def _unsupported_features(tables: Tables) -> Iterator[Fault]:
     for column in ZIP_COLUMNS:
         problem = "a load cannot be both voltage-dependent and controllable"
         yield from refuse("load", tables["load"]["controllable"], column, problem)
-    problem = "the OPF does not switch shunts; model it as a gen or a controllable sgen"
-    yield from refuse("shunt", tables["shunt"].in_service, "controllable", problem)
     for name in ASYMMETRIC:
         problem = "the OPF does not dispatch single phases; model it as a controllable load or sgen"
         yield from refuse(name, tables[name].in_service, "controllable", problem)

@@ -44,6 +44,7 @@ class Network:
 
     def __init__(self, net: pandapowerNet, tables: Tables) -> None:
         self.tables = tables
+        self._net = copy.copy(net)
         self._sn_mva = float(net.sn_mva)
         self.user_options = user_options(net)
         self._work = _working_copy(net, tables)
@@ -56,6 +57,10 @@ class Network:
         self._lookups = self._work._pd2ppc_lookups
         self._live = self._ppci["internal"]["branch_is"]
         self.grid = self._grid()
+
+    def moved(self, tables: Tables) -> "Network":
+        """The same net with other tables."""
+        return Network(self._net, tables)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -104,6 +104,11 @@ _PARALLEL = _numbers("df parallel", 1.0, POSITIVE)
 _TAPS = {
     **_numbers("tap_pos tap_neutral tap_min tap_max tap_step_percent tap_step_degree", np.nan),
     **_texts("tap_side tap_changer_type"),
+    "tap_controllable": Column(
+        "flag",
+        False,
+        meaning="the OPF chooses `tap_pos`, in whole steps from `tap_min` to `tap_max`",
+    ),
     **_flags("tap_dependency_table tap_dependent_impedance"),
     **_numbers("pfe_kw i0_percent", 0.0),
 }
@@ -168,6 +173,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
         **_numbers("q_mvar"),
         **_numbers("p_mw", 0.0),
         **_numbers("step", 1.0),
+        **_numbers("max_step", np.nan),
         **_numbers("vn_kv", np.nan, POSITIVE),
         **_flags("step_dependency_table controllable"),
     },

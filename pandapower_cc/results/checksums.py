@@ -18,6 +18,7 @@ from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import ratings
 from pandapower_cc.net.schema import SCHEMA, ZIP_COLUMNS
 from pandapower_cc.net.tables import Table, Tables
+from pandapower_cc.net.taps import POSITION, is_free
 from pandapower_cc.net.units import BALANCING, NETTED
 
 Checksums = dict[str, float]
@@ -106,6 +107,10 @@ def _cells(table: Table) -> Iterator[tuple[str, Floats]]:
 
 def _is_read(table: Table, column: str) -> Mask | bool:
     """Of a unit, the OPF reads either the set points or the limits."""
+    if POSITION.get(table.name) == column:
+        return ~is_free(table)
+    if column == "max_step":
+        return is_free(table)
     if table.name in BALANCING and column in ("p_mw", "scaling", "vm_pu"):
         return ~table["controllable"]
     if table.name in NETTED and column in ("p_mw", "q_mvar"):

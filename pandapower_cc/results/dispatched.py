@@ -10,8 +10,15 @@ from pandapower_cc.errors import InputError
 from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.net.options import user_options
 from pandapower_cc.net.tables import Table, read_tables
+from pandapower_cc.net.taps import (
+    POSITION,
+    has_free_taps,
+    is_free,
+    stored_positions,
+    with_positions,
+)
 from pandapower_cc.net.units import NETTED
-from pandapower_cc.results.solved import refuse_changed_inputs
+from pandapower_cc.results.solved import has_taps_of_run, refuse_changed_inputs
 from pandapower_cc.results.stored import run_summary
 from pandapower_cc.results.writing import clear_results
 
@@ -20,7 +27,7 @@ _LEAST_FORWARDS = 1e-12
 
 
 def dispatched_net(net: pandapowerNet) -> pandapowerNet:
-    """A copy of a solved net whose set points are the dispatch, so that `runpp` reproduces it.
+    """A copy of a solved net whose set points and taps are the dispatch, so that `runpp` reproduces it.
 
     The dispatch is the one in the result tables, of `runcc_opf` or `runopp`. Dispatched units get
     a `scaling` of 1, and keep their forecast errors in MW. A run's `enforce_q_lims` goes into
@@ -44,11 +51,22 @@ def dispatched_net(net: pandapowerNet) -> pandapowerNet:
         chosen = _chosen(net, table)
         _keep_errors(new[table.name], table, chosen)
         _set_power(new[table.name], net[f"res_{table.name}"], ["p_mw", "q_mvar"], chosen)
+    if has_taps_of_run(net):
+        set_positions(new, net)
     _set_dclines(new.dcline, net, tables["dcline"])
     if len(net.get("res_cc_summary", ())) and run_summary(net)["enforce_q_lims"]:
         new.user_pf_options = user_options(net) | {"enforce_q_lims": True}
     clear_results(new)
     return new
+
+
+def set_positions(new: pandapowerNet, solved: pandapowerNet) -> None:
+    """Writes the taps and steps that the run on `solved` chose into the tables of `new`."""
+    tables = read_tables(solved, [])
+    if has_free_taps(tables):
+        moved = with_positions(tables, stored_positions(tables, solved))
+        for name, column in POSITION.items():
+            _set(new[name], column, moved[name][column], is_free(tables[name]))
 
 
 def _set(frame: pd.DataFrame, column: str, values: Floats | float, rows: Mask) -> None:

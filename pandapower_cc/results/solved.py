@@ -12,6 +12,7 @@ from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import read_tables
+from pandapower_cc.net.taps import has_free_taps, stored_positions, tap_faults, with_positions
 from pandapower_cc.net.units import NETTED
 from pandapower_cc.results import checksums
 from pandapower_cc.results.stored import forecasts_stand, run_summary, stored_risk
@@ -54,6 +55,15 @@ def is_dispatch_of_run(net: pandapowerNet) -> bool:
     return not any(_changed_dispatch(net, run_summary(net)))
 
 
+def has_taps_of_run(net: pandapowerNet) -> bool:
+    """Whether the result tables stand for the taps that a run chose, and not for the net's own."""
+    return (
+        bool(len(net.get("res_cc_summary", ())))
+        and not net.get("converged")
+        and is_dispatch_of_run(net)
+    )
+
+
 def changes_under_dispatch(net: pandapowerNet, network: Network) -> list[str]:
     """The limits and costs that changed, if the dispatch is still that of `runcc_opf`.
 
@@ -88,7 +98,7 @@ def _changed_inputs(
 
 def _changed_limits(net: pandapowerNet) -> Iterator[str]:
     """This much shows without checksums, which nets of format 1 lack."""
-    for name in (name for name in ELEMENT_TABLES if name not in NETTED):
+    for name in (name for name in ELEMENT_TABLES if name not in (*NETTED, "shunt")):
         if set(net[name].index) != set(net.get(f"res_{name}_cc", pd.DataFrame()).index):
             yield f"net.{name}"
     for (name, column), rows in stored_risk(net).groupby(["et", "limit"]):
@@ -108,6 +118,8 @@ def _changed_cells(net: pandapowerNet, network: Network | None) -> Iterator[str]
     if network is None:
         if faults := [*faults, *table_faults(net, tables), *topology_faults(net, tables)]:
             yield f"the net ({faults[0]})"
+        if has_free_taps(tables) and not any(tap_faults(tables)):
+            tables = with_positions(tables, stored_positions(tables, net))
         network = Network(net, tables)
     yield from checksums.differing(stored, checksums.of_model(network))
 

@@ -5,6 +5,7 @@ import copy
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pandapower_cc.results.dispatched import set_positions
 from pandapower_cc.results.solved import refuse_changed_inputs
 from pandapower_cc.results.writing import ELEMENT_TABLES, clear_results
 
@@ -13,7 +14,7 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
     """A copy of a solved net whose limit columns hold the tightened bounds.
 
     An ordinary OPF of the copy, such as `runopp`, finds the chance-constrained dispatch.
-    The copy has no results.
+    The copy has the taps and steps that the run chose, and no results.
 
     Raises
     ------
@@ -26,5 +27,6 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
         result = net.get(f"res_{name}_cc", pd.DataFrame())
         for column in result.filter(regex="^m(in|ax)_") if len(result) else ():
             tightened[name][column] = result[column].astype(float)
+    set_positions(tightened, net)
     clear_results(tightened)
     return tightened

@@ -14,13 +14,14 @@ from pandapower_cc.model.problem import Point
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
+from pandapower_cc.net.taps import POSITION
 from pandapower_cc.net.units import BALANCING, NETTED
 from pandapower_cc.results.expected import sgen_columns
 from pandapower_cc.results.risk_table import risk_table, storable
 from pandapower_cc.results.stored import settings_row, uncertainty_tables
 
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
-ELEMENT_TABLES = ("bus", "gen", "ext_grid", "dcline", *_BRANCHES, *NETTED)
+ELEMENT_TABLES = ("bus", "gen", "ext_grid", "dcline", *_BRANCHES, *NETTED, "shunt")
 _CHANGE_COLUMNS = ("vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
 
 
@@ -75,6 +76,8 @@ def _at_buses(case: Case, values: Floats) -> Floats:
 
 def _element_tables(case: Case, outcome: Outcome) -> Iterator[tuple[str, pd.DataFrame]]:
     columns = _deviations(case, outcome)
+    for name, column in POSITION.items():
+        columns[name][column] = case.network.tables[name][column]
     columns["sgen"] |= sgen_columns(case, outcome.risk)
     for (name, column), values in _tightened_limits(case, outcome):
         columns[name][column] = values
@@ -123,7 +126,7 @@ def _tightened_limits(case: Case, outcome: Outcome) -> Iterator[tuple[tuple[str,
 
 
 def _is_limit(column: str) -> bool:
-    return column.startswith(("min_", "max_")) and column != "max_i_ka"
+    return column.startswith(("min_", "max_")) and column not in ("max_i_ka", "max_step")
 
 
 def _iterations(outcome: Outcome) -> pd.DataFrame:

@@ -15,8 +15,9 @@ from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.method.rules import moving_rows, wanted_margins
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.case import read_case
+from pandapower_cc.net.taps import has_free_taps
 from pandapower_cc.results.messages import failure_error
-from pandapower_cc.run.pipeline import solver_options
+from pandapower_cc.run.solving import solver_options
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 
@@ -75,6 +76,8 @@ def convergence_bound(
         raise InputError(
             "installed_mw: convergence_bound needs smooth margins, which a clip does not give"
         )
+    if has_free_taps(case.network.tables):
+        raise InputError("convergence_bound takes no tap_controllable and no controllable shunt")
     problem, chosen = case.problem, case.settings
     solver = IpoptSolver(problem.opf, solver_options(chosen))
     tightened = TightenedOpf(problem.opf, solver, solver)

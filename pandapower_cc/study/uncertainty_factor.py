@@ -9,8 +9,8 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged
 from pandapower_cc.net.case import Case, read_case
-from pandapower_cc.run.pipeline import solve_case
 from pandapower_cc.run.progress import progress_bar
+from pandapower_cc.run.solving import solve_case
 
 _PRECISION = 2e-3
 _SMALLEST, _LARGEST = 1e-4, 1e4
@@ -46,7 +46,7 @@ def max_uncertainty_factor(net: pandapowerNet, **settings: Any) -> float:
         def carried(factor: float) -> bool:
             bar.update()
             try:
-                return bool(solve_case(_scaled(case, factor))[0].risk.met.all())
+                return bool(solve_case(_scaled(case, factor))[1].risk.met.all())
             except CCOPFNotConverged:
                 return False
 

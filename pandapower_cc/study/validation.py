@@ -14,12 +14,14 @@ from pandapower_cc.margins.sampling import Tally, simulate
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case
+from pandapower_cc.net.taps import has_free_taps, stored_positions
 from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
 from pandapower_cc.net.uncertainty.columns import injection_matrix
 from pandapower_cc.net.uncertainty.farms import farm_faults, read_farms, uncertain_sgens
 from pandapower_cc.net.uncertainty.labels import resolve
 from pandapower_cc.results.dispatch import read_dispatch, with_run_factors, with_set_points_of_runpp
 from pandapower_cc.results.risk_table import limit_table
+from pandapower_cc.results.solved import has_taps_of_run
 from pandapower_cc.results.stored import run_keywords
 from pandapower_cc.run.progress import progress_bar
 from pandapower_cc.study.binomial import clopper_pearson
@@ -103,7 +105,9 @@ def validate(
         `nonlinear_samples`, which is behind `predicted`. Also `progress`.
     """
     _check(samples, seed, confidence, settings)
-    case = read_case(net, {"seed": seed} | run_keywords(net, settings))
+    case = read_case(net, {"seed": seed} | run_keywords(net, settings), whole_steps=False)
+    if has_free_taps(case.network.tables) and has_taps_of_run(net):
+        case = case.at(stored_positions(case.network.tables, net))
     problem = case.problem if "participation" in settings else with_run_factors(net, case)
     risk = Risk(with_set_points_of_runpp(net, problem), read_dispatch(net, case))
     if isinstance(samples, Integral):

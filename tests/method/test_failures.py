@@ -15,7 +15,7 @@ from pandapower_cc.method import search
 from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.method.opf_step import tightened_opf
 from pandapower_cc.net.case import read_case
-from pandapower_cc.run import pipeline
+from pandapower_cc.run import solving
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.opf_program import OpfProgram
 from tests import nets
@@ -243,7 +243,7 @@ def test_ctrl_c_stops_a_solve_and_leaves_the_net(monkeypatch, capfd):
     def bar(*_, **__):
         yield SimpleNamespace(update=beat)
 
-    monkeypatch.setattr(pipeline, "progress_bar", bar)
+    monkeypatch.setattr(solving, "progress_bar", bar)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         pp.runcc_opf(net, std_percent=5)

@@ -30,7 +30,8 @@ def with_reserve_if_needed(problem: Problem, solve: Callable[[Problem], Outcome]
         return solve(reserved)
     if _strains_voltages(outcome):
         with suppress(NoDispatch):
-            return min(outcome, solve(reserved), key=_rank)
+            other = solve(reserved)
+            return other if other.is_better_than(outcome) else outcome
     return outcome
 
 
@@ -39,8 +40,3 @@ def _strains_voltages(outcome: Outcome) -> bool:
     band = risk.problem.opf.own_bounds.width[risk.limits.quantity]
     strained = ~risk.met | (risk.margins > _WIDE * band)
     return bool((strained & risk.tightened & (risk.limits.kind == KINDS.index("vm"))).any())
-
-
-def _rank(outcome: Outcome) -> tuple[float, float]:
-    risk = outcome.risk
-    return float(risk.probability[~risk.met].sum()), outcome.steps[-1].cost

@@ -62,6 +62,7 @@ def report(
         risk=content.riskiest(net, sampled),
         limit_count=len(stored_risk(net)),
         dispatch=content.dispatch(net),
+        positions=content.positions(net),
         validation=validation,
         checked=validation and content.checked(net, sampled),
         assumptions=content.assumptions(net, summary),

@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.net.tables import Table, read_tables
+from pandapower_cc.net.taps import POSITION, is_free
 from pandapower_cc.net.units import NETTED
 from pandapower_cc.results.risk_table import element_names
 from pandapower_cc.results.stored import stored_errors, stored_risk
@@ -128,6 +129,18 @@ def _units(net: pandapowerNet, read: Table) -> Rows:
         index, columns=["participation", "std_p_mw", "cap_p_mw", "expected_curtailment_mw"]
     )
     return rows.join(spread).assign(name=element_names(net, rows)).to_dict("records")
+
+
+def positions(net: pandapowerNet) -> Rows:
+    """The taps and shunts that the OPF sets."""
+    tables, rows = read_tables(net, []), []
+    for et, column in POSITION.items():
+        free = is_free(tables[et])
+        for index, given in zip(tables[et].index[free], tables[et][column][free], strict=True):
+            chosen = net[f"res_{et}_cc"][column][index]
+            rows.append({"et": et, "element": index, "given": given, "chosen": chosen})
+    table = pd.DataFrame(rows, columns=["et", "element", "given", "chosen"])
+    return table.assign(name=element_names(net, table)).to_dict("records")
 
 
 def assumptions(net: pandapowerNet, summary: pd.Series) -> dict[str, str]:

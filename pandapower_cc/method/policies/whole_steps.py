@@ -1,0 +1,110 @@
+"""Whole steps for taps and shunts: relax them, round them, and judge each choice by a whole run."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import product
+
+import numpy as np
+
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.outcome import Outcome
+from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.taps import Taps
+
+_FEW = 4
+"""With up to so many taps, the neighbours of the rounded positions are tried too."""
+
+_CLOSE = 1e-3
+"""A choice whose cost is within this part of the relaxation's is good enough."""
+
+_ROUNDS = 2
+"""Of holding the taps that are nearest to a whole step, and relaxing the others again."""
+
+
+class StepSearch:
+    """`run` solves at whole positions. `relax` solves with the taps continuous, in their ranges."""
+
+    def __init__(
+        self, taps: Taps, run: Callable[[Floats], Outcome], relax: Callable[[Taps], Outcome]
+    ) -> None:
+        self._taps, self._run, self._relax = taps, run, relax
+        self._tried: set[tuple[float, ...]] = set()
+        self._best: tuple[Floats, Outcome] | None = None
+        self._failure: NoDispatch | None = None
+
+    def best(self) -> tuple[Floats, Outcome]:
+        """Never worse than the given positions. Raises `NoDispatch` if none has a dispatch."""
+        self._try(self._taps.position)
+        try:
+            relaxed = self._relax(self._taps)
+        except NoDispatch:
+            if self._best is None:
+                raise
+        else:
+            self._round(relaxed)
+        if self._best is None:
+            assert self._failure is not None
+            raise self._failure
+        return self._best
+
+    def _round(self, relaxed: Outcome) -> None:
+        positions = _positions(relaxed)
+        self._try(positions.round())
+        if len(positions) <= _FEW:
+            self._search_around(positions, relaxed)
+            return
+        held = np.full(len(positions), np.nan)
+        with suppress(NoDispatch):
+            for _ in range(_ROUNDS):
+                if self._is_close(relaxed):
+                    break
+                distance = np.abs(positions - positions.round())
+                nearest = distance <= np.median(distance[np.isnan(held)]) + 1e-6
+                held = np.where(nearest, positions.round(), held)
+                if nearest.all():
+                    break
+                positions = _positions(self._relax(self._taps.holding(held)))
+                self._try(positions.round())
+
+    def _search_around(self, positions: Floats, relaxed: Outcome) -> None:
+        """The corners of the cell that holds them, and then single steps while those gain."""
+        inner = positions.round(3)
+        for corner in product(*zip(np.floor(inner), np.ceil(inner), strict=True)):
+            if not self._is_close(relaxed):
+                self._try(np.array(corner))
+        while self._best and not self._is_close(relaxed):
+            before = self._best
+            for neighbour in self._neighbours(before[0]):
+                self._try(neighbour)
+            if self._best is before:
+                break
+
+    def _neighbours(self, positions: Floats) -> Iterator[Floats]:
+        """Each tap alone, and all together, as parallel transformers must move."""
+        for step in (*np.eye(len(positions)), np.ones(len(positions))):
+            yield from (positions + step, positions - step)
+
+    def _is_close(self, relaxed: Outcome) -> bool:
+        if self._best is None:
+            return False
+        (risk, cost), (least_risk, least) = self._best[1].rank, relaxed.rank
+        return risk <= least_risk * (1 + _CLOSE) and cost <= least + _CLOSE * abs(least)
+
+    def _try(self, positions: Floats) -> None:
+        positions = np.clip(positions, self._taps.lowest, self._taps.highest) + 0.0
+        if tuple(positions) in self._tried:
+            return
+        self._tried.add(tuple(positions))
+        try:
+            outcome = self._run(positions)
+        except NoDispatch as failure:
+            self._failure = failure
+            return
+        if self._best is None or outcome.is_better_than(self._best[1]):
+            self._best = positions, outcome
+
+
+def _positions(relaxed: Outcome) -> Floats:
+    positions = relaxed.risk.point.positions
+    assert positions is not None
+    return positions

@@ -1,0 +1,92 @@
+"""A case solved: its solvers, its progress bar, and the states that lie outside one OPF."""
+
+from dataclasses import replace
+
+from pandapower_cc.errors import (
+    InputError,
+)
+from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.method.outcome import Outcome, Step
+from pandapower_cc.method.policies.whole_steps import StepSearch
+from pandapower_cc.method.saturated_forecast import with_saturated_units
+from pandapower_cc.method.search import search
+from pandapower_cc.model.arrays import Floats
+from pandapower_cc.model.problem import Problem
+from pandapower_cc.model.settings import Settings
+from pandapower_cc.model.taps import Taps
+from pandapower_cc.net.case import Case
+from pandapower_cc.net.taps import has_free_taps, idle_tap_faults, read_taps
+from pandapower_cc.results.messages import failure_error
+from pandapower_cc.run.progress import progress_bar
+from pandapower_cc.run.warm_starts import WarmStartCache
+from pandapower_cc.solvers.backends import choose_solver
+from pandapower_cc.solvers.interface import SolverOptions
+from pandapower_cc.solvers.ipopt import IpoptSolver
+
+
+def solve_case(case: Case, cache: WarmStartCache | None = None) -> tuple[Case, Outcome, str]:
+    """The case at the chosen taps, its outcome, and the backend. Raises `CCOPFNotConverged`."""
+    try:
+        if has_free_taps(case.network.tables):
+            return *_with_taps(case, cache or WarmStartCache()), IpoptSolver.name
+        return case, *_saturating(case.problem, case.settings, cache or WarmStartCache())
+    except NoDispatch as failure:
+        raise failure_error(case, failure) from None
+
+
+def _with_taps(case: Case, cache: WarmStartCache) -> tuple[Case, Outcome]:
+    taps, problem = read_taps(case.network), case.problem
+    if faults := list(idle_tap_faults(case.network, taps)):
+        raise InputError(faults)
+    cases: dict[tuple[float, ...], Case] = {}
+    plain = {"nonlinear_samples": 0, "method": "fixed_point", "rescale_threshold": None}
+    # The problem holds the factors by capacity, from which optimal ones would start.
+    quick = replace(case.settings, participation="capacity", **plain)  # type: ignore[arg-type]
+
+    def run(positions: Floats) -> Outcome:
+        moved = cases[tuple(positions)] = case.at(positions)
+        return _saturating(moved.problem, case.settings, cache)[0]
+
+    def relax(ranges: Taps) -> Outcome:
+        relaxed = replace(problem, opf=replace(problem.opf, taps=ranges))
+        return _saturating(relaxed, quick, WarmStartCache())[0]
+
+    positions, outcome = StepSearch(taps, run, relax).best()
+    return cases[tuple(positions)], outcome
+
+
+def _saturating(problem: Problem, settings: Settings, cache: WarmStartCache) -> tuple[Outcome, str]:
+    """Again after each conflict that units resolve by saturating at the forecast."""
+    while True:
+        try:
+            return _solve(problem, settings, cache)
+        except NoDispatch as failure:
+            opf = with_saturated_units(problem.opf, failure)
+            if opf is None:
+                raise
+            problem = replace(problem, opf=opf)
+
+
+def _solve(problem: Problem, settings: Settings, cache: WarmStartCache) -> tuple[Outcome, str]:
+    opf = problem.opf
+    if cache.warm_start and cache.warm_start.fits(opf):
+        opf.grid.symbolic.update(cache.warm_start.opf.grid.symbolic)
+    else:
+        cache.warm_start = cache.solver = None
+    with progress_bar("runcc_opf", settings.progress, unit=" IPOPT steps") as bar:
+
+        def report(step: Step) -> None:
+            bar.set_postfix(cost=f"{step.cost:.8g}", refresh=False)
+
+        options = replace(solver_options(settings), heartbeat=bar.update)
+        in_process = cache.solver = IpoptSolver(opf, options, cache.solver)
+        solver = choose_solver(settings, opf, in_process)
+        outcome = search(problem, settings, solver, in_process, report, cache.warm_start)
+    cache.warm_start = outcome.warm_start
+    return outcome, solver.name
+
+
+def solver_options(settings: Settings) -> SolverOptions:
+    return SolverOptions(
+        settings.solver_tolerance, settings.solver_time_limit, settings.solver_log_level
+    )
