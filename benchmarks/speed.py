@@ -157,6 +157,32 @@ def saturation() -> None:
         row(name + ", joint" * joint, plain, saturated, saturated / plain, before, _short(net))
 
 
+def _case118_with_taps():
+    """Its off-nominal ratios as positions on steps of 0.5 %, within ±10 %."""
+    net = nets.bundled("case118")
+    tapped = net.trafo.tap_step_percent.notna()
+    net.trafo["tap_pos"] *= 2 * net.trafo.tap_step_percent
+    net.trafo.loc[tapped, ["tap_step_percent", "tap_min", "tap_max"]] = 0.5, -20, 20
+    return net, tapped
+
+
+def _simbench_with_taps():
+    net = nets.give_limits(nets.simbench_grid("1-HV-mixed--0-no_sw"), band=0.09)
+    net.trafo["tap_changer_type"] = "Ratio"
+    return net, True
+
+
+def taps() -> None:
+    header("2 % errors", "Free taps", "Fixed s", "Free s", "Ratio", "Cost: fixed, free")
+    for name, make in (("case118", _case118_with_taps), ("SimBench HV mixed", _simbench_with_taps)):
+        net, free = make()
+        run = partial(cc.runcc_opf, net, std_percent=2, backend="ipopt")
+        fixed, cost = median(run), net.res_cost
+        net.trafo["tap_controllable"] = free
+        chosen, count = median(run), net.trafo.tap_controllable.sum()
+        row(name, count, fixed, chosen, chosen / fixed, f"{cost:.2f}, {net.res_cost:.2f}")
+
+
 def _seconds_in_new_process(setup, call) -> float:
     lines = [
         "import time",
@@ -263,6 +289,7 @@ def main() -> None:
         "shared": shared,
         "check": check,
         "saturation": saturation,
+        "taps": taps,
         "small": small,
         "variances": variances,
         "memory": memory,
