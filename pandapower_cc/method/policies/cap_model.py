@@ -15,7 +15,10 @@ from pandapower_cc.model.arrays import Floats, Ints
 
 _BAND = 0.25
 """The scenarios whose rank lies within this part of a margin's give that margin's gradient."""
-_FEWEST_IN_BAND, _MOST_IN_BAND = 2, 64
+
+_FEWEST_IN_BAND = 2
+_MOST_IN_BAND = 64
+"""Scenarios on either side of the margin."""
 
 _RAREST = 1e-3
 """A cap counts as reached, and as not reached, with at least this probability."""
@@ -42,13 +45,20 @@ class MarginSlopes:
 
 
 class CapModel:
+    """The farms' output in the scenarios, at the caps of `risk`'s point."""
+
     def __init__(self, risk: Risk) -> None:
-        farms, scenarios = risk.problem.farms, risk.problem.scenarios
+        farms = risk.problem.farms
+        scenarios = risk.problem.scenarios
         assert farms is not None
         assert scenarios is not None
-        capped, point = farms.capped, risk.point
-        self._risk, self._error, self._per_error = risk, farms.error[capped], farms.per_error
-        self.unit, self.forecast = farms.unit[capped], farms.forecast[capped]
+        capped = farms.capped
+        point = risk.point
+        self._risk = risk
+        self._error = farms.error[capped]
+        self._per_error = farms.per_error
+        self.unit = farms.unit[capped]
+        self.forecast = farms.forecast[capped]
         self.std = risk.problem.errors.std[self._error] * farms.per_error
         # Single precision halves the time, with hundreds of farms in thousands of scenarios.
         available = np.take(scenarios, self._error, axis=1).astype(np.float32, copy=False)
@@ -67,6 +77,7 @@ class CapModel:
         self.lost = _mean(available) - self.mean
 
     def reached_at(self, caps: Floats) -> Floats:
+        """The probability that each farm's available power exceeds its entry of `caps`."""
         return _mean(self._available > _single(caps))
 
     def below(self, scenarios: Ints) -> Floats:
@@ -82,9 +93,8 @@ class CapModel:
         Like the real one it has the slopes 1 and 0 far out, and this slope and curvature at the cap.
         """
         width = _WINDOW * self.std + 1e-9
-        density = (self.reached_at(self.cap - width) - self.reached_at(self.cap + width)) / (
-            2 * width
-        )
+        within = self.reached_at(self.cap - width) - self.reached_at(self.cap + width)
+        density = within / (2 * width)
         cosine = 1 - 2 * np.clip(self.reached, _RAREST, 1 - _RAREST)
         radius = np.clip((1 - cosine**2) / (2 * density + 1e-30), width, 8 * width)
         return self.cap - cosine * radius, radius * np.sqrt(1 - cosine**2)
@@ -96,7 +106,8 @@ class CapModel:
         The first is the farm's price less that of the units that balance it. The second comes from
         the variance of their powers, where costs are curved.
         """
-        risk, opf = self._risk, self._risk.problem.opf
+        risk = self._risk
+        opf = self._risk.problem.opf
         by_mean, by_variance = Expectation(risk).slopes()
         gains = risk.model.power_gains(self._error)
         own = risk.problem.errors.of_units
@@ -127,14 +138,16 @@ class CapModel:
 
     def _bands(self, rows: Ints) -> list[Ints]:
         """For each row, scenarios around its margin, in the order of their deviations."""
-        risk, problem = self._risk, self._risk.problem
+        risk = self._risk
+        problem = self._risk.problem
         deviations = risk.scenario_deviations(rows)
         count = deviations.shape[1]
         beyond = problem.distribution.allowed(risk.epsilon[rows], count, problem.stretch)
         bands = []
         for values, rank in zip(-deviations, beyond.tolist(), strict=True):
             half = int(np.clip(_BAND * rank, _FEWEST_IN_BAND, _MOST_IN_BAND))
-            first, last = max(rank - half, 0), min(rank + half, count - 1)
+            first = max(rank - half, 0)
+            last = min(rank + half, count - 1)
             largest = np.argpartition(values, last)[: last + 1]
             bands.append(largest[np.argsort(values[largest])][first:])
         return bands

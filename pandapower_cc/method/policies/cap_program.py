@@ -50,8 +50,12 @@ class CapProgram:
 
         Each cap stays on one side of its forecast, `above` or below, and at most at `highest`.
         """
-        self._risk, self._model, self._opf = risk, model, risk.problem.opf
-        self._rows, self._needed, self._above = rows, needed, above
+        self._risk = risk
+        self._model = model
+        self._opf = risk.problem.opf
+        self._rows = rows
+        self._needed = needed
+        self._above = above
         self._is_flow = risk.limits.is_flow[rows]
         self._slopes = model.margin_slopes(rows)
         self._p = risk.point.p[model.unit]
@@ -66,21 +70,25 @@ class CapProgram:
         """`penalty` has an entry per row of the limits. Without it, no margin may be given up."""
         extension = self._extension(last, penalty)
         solution, own = solver.solve_extended(extension, self._bounds, self._risk.point)
-        n_farm, p = len(self._p), solution.point.p[self._model.unit]
+        n_farm = len(self._p)
+        p = solution.point.p[self._model.unit]
         caps, deviations, _, slacks = np.split(own.x, np.cumsum([n_farm, n_farm, len(self._rows)]))
         self.caps = np.where(self._above, caps, p)
         self.margins = self._needed + self._margin_change(caps, deviations, p)
         """Of the rows, as the model expects them at the new caps."""
         self.is_short = bool((slacks > 100 * ACCURACY).any())
         self.multipliers = Multipliers(self._rows, own.of_variables, own.of_constraints)
-        costs, before = self._opf.costs, self._risk.point
+        costs = self._opf.costs
+        before = self._risk.point
         change = extension.cost[: 2 * n_farm] @ (own.x[: 2 * n_farm] - self._own_start)
         self.gain = costs.total(before.powers) - costs.total(solution.point.powers) - change
         """By how much the expected cost has fallen."""
         return solution
 
     def _margin_change(self, caps: Floats, deviations: Floats, p: Floats) -> Floats:
-        model, slopes = self._model, self._slopes
+        """By row: the first-order change of its margin from the model's point to (c, d, p)."""
+        model = self._model
+        slopes = self._slopes
         return (
             slopes.by_cap @ (caps - model.cap)
             + slopes.by_mean @ (deviations + p - model.mean)
@@ -89,7 +97,8 @@ class CapProgram:
 
     def _opf_bounds(self, others: Floats, highest: Floats) -> Bounds:
         """The rows that see the caps leave their bound to the extension."""
-        limits, model = self._risk.limits, self._model
+        limits = self._risk.limits
+        model = self._model
         margins = others.copy()
         margins[self._rows[~self._is_flow]] = -np.inf
         margins[np.isin(limits.quantity, limits.quantity[self._rows[self._is_flow]])] = 0.0
@@ -100,14 +109,16 @@ class CapProgram:
         return bounds
 
     def _extension(self, last: Multipliers | None, penalty: Floats | None) -> Extension:
-        model, n_farm, n_row = self._model, len(self._p), len(self._rows)
+        model = self._model
+        n_farm = len(self._p)
+        n_row = len(self._rows)
         centre, floor = model.hyperbola()
         by_deviation, by_cap = model.cost_slopes
         headroom = self._risk.headroom[self._rows].clip(0.0)
         lacking = (self._needed - headroom).clip(0.0) * (penalty is not None)
         of_opf, of_own = self._matrices()
         flows, into_flows = self._into_flows()
-        of_variables, of_rows = self._start_multipliers(last)
+        multipliers = self._start_multipliers(last)
         slack_cost = np.zeros(n_row) if penalty is None else penalty[self._rows]
         return Extension(
             of_opf=of_opf,
@@ -121,16 +132,19 @@ class CapProgram:
             floor=floor,
             flows=flows,
             into_flows=into_flows,
-            multipliers=(of_variables, of_rows),
+            multipliers=multipliers,
             n_slack=0 if penalty is None else n_row,
         )
 
     def _matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The linear parts of the rows, over the OPF's variables and over [c, d, t, s]."""
-        risk, slopes = self._risk, self._slopes
-        n_farm, n_row = len(self._p), len(self._rows)
+        risk = self._risk
+        slopes = self._slopes
+        n_farm = len(self._p)
+        n_row = len(self._rows)
         n_variable = self._opf.layout.n_variable
-        farms, eye = sparse.eye_array(n_farm), sparse.eye_array(n_row, format="csr")
+        farms = sparse.eye_array(n_farm)
+        eye = sparse.eye_array(n_row, format="csr")
         of_p = sparse.eye_array(n_variable, format="csr")[self._at_p]
         straight = self._rows[~self._is_flow]
         quantities = quantity_gradients(self._opf, risk.point)[risk.limits.quantity[straight]]
@@ -149,7 +163,9 @@ class CapProgram:
         return of_opf, sparse.block_array(of_own, format="csr")
 
     def _row_bounds(self, centre: Floats, floor: Floats) -> Bounds:
-        model, limits = self._model, self._risk.limits
+        """Of the four groups of rows. They hold the constant terms of the hyperbola and of λ."""
+        model = self._model
+        limits = self._risk.limits
         mean = model.mean - model.cap / 2 + np.hypot(model.cap - centre, floor) / 2
         tie = np.where(self._above, np.inf, 0.0)
         zero = np.zeros(len(self._p))
@@ -159,27 +175,29 @@ class CapProgram:
         return Bounds(np.r_[mean, -tie, np.full(len(upper), -np.inf)], np.r_[mean, tie, upper])
 
     def _variable_bounds(self, elastic: bool) -> Bounds:
-        endless, none = np.full(len(self._p), np.inf), np.zeros(len(self._rows))
+        """Of [c, d, t, s]. The slacks are held at 0 unless `elastic`."""
+        endless = np.full(len(self._p), np.inf)
+        none = np.zeros(len(self._rows))
         caps = Bounds(
             np.where(self._above, self._model.forecast, -np.inf),
             np.where(self._above, self._highest, np.inf),
         )
         kept = Bounds(none, none + np.inf)
-        return (
-            caps.then(Bounds(-endless, endless))
-            .then(kept)
-            .then(kept if elastic else Bounds(none, none))
-        )
+        deviations = Bounds(-endless, endless)
+        slacks = kept if elastic else Bounds(none, none)
+        return caps.then(deviations).then(kept).then(slacks)
 
     def _into_flows(self) -> tuple[Ints, sparse.csr_array]:
         """A flow's row is (flow / rating)². The secant from t = 0 to its margin is exact at both."""
-        limits, at = self._risk.limits, np.flatnonzero(self._is_flow)
+        limits = self._risk.limits
+        at = np.flatnonzero(self._is_flow)
         rows = self._rows[at]
         rating = self._opf.own_bounds.upper[limits.quantity[rows]]
         # Of several limits on one flow, the lowest has the say.
         at, rows, rating = (each[limits.bound[rows] == rating] for each in (at, rows, rating))
         flows, first = np.unique(limits.quantity[rows], return_index=True)
-        at, rating = at[first], rating[first]
+        at = at[first]
+        rating = rating[first]
         slope = (2 * rating - np.clip(self._needed[at], 0.0, rating)) / rating**2
         n_farm = len(self._p)
         shape = (len(flows), 2 * n_farm + 2 * len(self._rows))
@@ -187,7 +205,9 @@ class CapProgram:
 
     def _start_multipliers(self, last: Multipliers | None) -> tuple[Floats, Floats]:
         """Those of the `last` solve. Without one, each row takes the price of its own bound."""
-        n_farm, n_row, straight = len(self._p), len(self._rows), ~self._is_flow
+        n_farm = len(self._p)
+        n_row = len(self._rows)
+        straight = ~self._is_flow
         of_variables = np.zeros(2 * n_farm + 2 * n_row)
         of_rows = np.zeros(2 * n_farm + n_row + straight.sum())
         if last is None:

@@ -29,8 +29,12 @@ _NEAR = 1.5
 
 _AIM_INSIDE = 0.005
 """Standard deviations kept beyond each margin, so that a small step cannot break it."""
-_PATIENCE, _GROWTH = 12, 1.5
-"""After so many solves, that distance grows by this factor with each of as many more."""
+
+_PATIENCE = 12
+"""After so many solves, that distance grows with each of as many more."""
+
+_GROWTH = 1.5
+"""The factor by which it then grows, as does a trust region that has limited a step."""
 
 _GAIN = 2e-3
 """The caps stand once a solve changes the expected cost by less than this part of the lost energy's."""
@@ -40,16 +44,22 @@ _LEAST_LOSS = 0.01
 _NO_CAP = 0.02
 """A cap that is reached with less than this part of the smallest ε is dropped."""
 
-_AT_FORECAST, _SMALL_STEP = 1e-4, 0.02
-"""In standard deviations. A cap that turns back by less than the latter keeps its trust region."""
+_AT_FORECAST = 1e-4
+"""A cap within this many standard deviations of its forecast sits on it."""
+
+_SMALL_STEP = 0.02
+"""A cap that turns back by less than this many standard deviations keeps its trust region."""
 
 
 class CappedOpf:
     """Like `TightenedOpf`, which finds its first point. Powers are in p.u."""
 
     def __init__(self, plain: TightenedOpf, solver: IpoptSolver, gamma_g: float) -> None:
-        self._plain, self._solver, self._gamma_g = plain, solver, gamma_g
-        self._count, self._short = 0, False
+        self._plain = plain
+        self._solver = solver
+        self._gamma_g = gamma_g
+        self._count = 0
+        self._short = False
         self._rows: Mask | bool = False
         self._multipliers: Multipliers | None = None
         self._radius: Floats | float = np.inf
@@ -79,7 +89,8 @@ class CappedOpf:
 
     def _clear_of_collapse(self, risk: Risk) -> Risk:
         """No margin helps where high output leaves the grid with no power flow, but lower caps do."""
-        correction, epsilon = risk.problem.correction, risk.limits.epsilon[risk.tightened].min()
+        correction = risk.problem.correction
+        epsilon = risk.limits.epsilon[risk.tightened].min()
         if correction is None or correction.unsolvable is None or risk.diverged < epsilon / 2:
             return risk
         ceiling = CapModel(risk).below(correction.unsolvable)
@@ -89,21 +100,19 @@ class CappedOpf:
         return risk.corrected(None)
 
     def _step(self, last: Risk) -> Solution:
-        model, opf = CapModel(last), last.problem.opf
+        """One solve of the `CapProgram` that is linearised at `last`."""
+        model = CapModel(last)
+        opf = last.problem.opf
         rows = self._near_rows(last)
         factors = last.limits.factors(self._gamma_g)
         needed = shared_margins(opf, last.wanted_headroom * factors)
-        inside = last.tolerance(
-            _AIM_INSIDE * _GROWTH ** np.clip(self._count - _PATIENCE, 0, _PATIENCE)
-        )
+        overdue = np.clip(self._count - _PATIENCE, 0, _PATIENCE)
+        inside = last.tolerance(_AIM_INSIDE * _GROWTH**overdue)
         self._count += 1
         if last.problem.correction is not self._correction and self._count <= _PATIENCE:
-            self._correction, self._idle = last.problem.correction, min(self._idle, 1)
-        at_forecast = np.abs(model.cap - model.forecast) <= _AT_FORECAST * model.std
-        above = self._sides(last, model, at_forecast)
-        highest = np.minimum(model.top, model.cap + (0.0 if self._idle > 1 else self._radius))
-        highest = np.minimum(highest, self._ceiling)
-        self._above = above = above & (highest >= model.forecast)
+            self._correction = last.problem.correction
+            self._idle = min(self._idle, 1)
+        above, highest = self._cap_ranges(last, model)
         others = uncrossed(opf, shared_margins(opf, last.margins * factors))
         program = CapProgram(last, model, rows, (needed + inside)[rows], others, above, highest)
         solution = self._solved(program, last)
@@ -117,15 +126,24 @@ class CappedOpf:
         point = _with_caps(solution.point, last, model, caps)
         return replace(solution, point=point, margins=aimed, final=final)
 
+    def _cap_ranges(self, last: Risk, model: CapModel) -> tuple[Mask, Floats]:
+        """For this solve: which caps lie above their forecast, and how high each may rise."""
+        above = self._sides(last, model, _at_forecast(model.cap, model))
+        rise = 0.0 if self._idle > 1 else self._radius
+        highest = np.minimum(model.top, model.cap + rise)
+        highest = np.minimum(highest, self._ceiling)
+        self._above = above & (highest >= model.forecast)
+        return self._above, highest
+
     def _is_final(self, gain: float, model: CapModel, caps: Floats) -> bool:
+        """Whether the caps stand after a solve that saved `gain`. It counts the idle solves."""
         worth = np.abs(model.cost_slopes[0]) @ (model.lost + _LEAST_LOSS * model.std)
         # The first solves pay for the margins, so a loss there is no sign of the end.
         gained = gain > _GAIN * worth or (gain < -_GAIN * worth and self._count <= _PATIENCE)
         going = gained and self._idle < 2 and self._count < 2 * _PATIENCE
         self._idle = 0 if going else self._idle + 1
         # A cap at its forecast has tried both sides of it only after two solves.
-        at_forecast = (np.abs(caps - model.forecast) <= _AT_FORECAST * model.std).any()
-        return self._idle > int(at_forecast)
+        return self._idle > int(_at_forecast(caps, model).any())
 
     def _solved(self, program: CapProgram, last: Risk) -> Solution:
         """With slacks on the margins, from the first solve that fails without them."""
@@ -134,7 +152,8 @@ class CappedOpf:
                 solution = program.solve(self._solver, self._multipliers, None)
             except SolveFailed as failure:
                 failure.raise_if_final()
-                self._short, self._multipliers = True, None
+                self._short = True
+                self._multipliers = None
         if self._short:
             solution = program.solve(self._solver, self._multipliers, penalties(last))
             self._short = program.is_short
@@ -171,7 +190,12 @@ class CappedOpf:
         self._last_step = step
 
 
+def _at_forecast(caps: Floats, model: CapModel) -> Mask:
+    return np.abs(caps - model.forecast) <= _AT_FORECAST * model.std
+
+
 def _with_caps(point: Point, last: Risk, model: CapModel, caps: Floats) -> Point:
+    """`point` with a cap for each unit: inf where there is none, or it is hardly ever reached."""
     idle = model.reached_at(caps) < _NO_CAP * last.epsilon[last.tightened].min()
     chosen = np.full(len(point.p), np.inf)
     chosen[model.unit] = np.where(idle | (caps > model.top - 1e-3 * model.std), np.inf, caps)

@@ -28,6 +28,11 @@ from pandapower_cc.solvers.interface import SolveFailed
 from pandapower_cc.solvers.ipopt import IpoptSolver
 
 _MOST_ROUNDS = 8
+"""Of proposing factors and running Algorithm 1 with them."""
+
+_LEAST_GAIN = 2e-3
+"""The search ends with a round that saves less than this part of what the margins cost."""
+
 _MOST_ROWS = 3000
 """Beyond this many limits, only those near their bound see the factors change."""
 
@@ -42,29 +47,29 @@ def optimise_factors(
     by_capacity: Outcome, solve: Callable[[Problem, Outcome], Outcome], solver: IpoptSolver
 ) -> Outcome:
     """Never worse than factors by capacity, or by headroom at the deterministic dispatch."""
-    problem, penalty = by_capacity.risk.problem, penalties(by_capacity.risk)
+    problem = by_capacity.risk.problem
+    penalty = penalties(by_capacity.risk)
 
     def merit(outcome: Outcome) -> float:
+        """The cost, plus the penalty on the margin that is lacking."""
         risk = outcome.risk
         cost = Expectation(risk).cost if problem.has_caps else outcome.steps[-1].cost
         return cost + float(penalty @ ((risk.margins - risk.headroom) * ~risk.met))
 
     def better(best: Outcome, factors: Floats) -> Outcome:
+        """The outcome with these factors if it beats `best`, and else `best`."""
         factors = factors * problem.opf.units.can_balance
         factors = np.where(factors > _SMALLEST_FACTOR * factors.max(), factors, 0.0)
         with suppress(NoDispatch):
-            return min(
-                best,
-                solve(problem.with_factors(factors), best),
-                key=merit,
-            )
+            return min(best, solve(problem.with_factors(factors), best), key=merit)
         return best
 
     best = by_capacity
     for headroom in _headrooms(problem.opf, by_capacity.warm_start.deterministic):
         best = better(best, headroom)
     for _ in range(_MOST_ROUNDS):
-        before, now = merit(best), best.risk.problem.opf.units.participation
+        before = merit(best)
+        now = best.risk.problem.opf.units.participation
         try:
             proposed = _propose(best, penalty, solver)
         except SolveFailed as failure:
@@ -74,23 +79,23 @@ def optimise_factors(
         if merit(best) == before:
             best = better(best, (now + proposed) / 2)
         premium = before - best.steps[0].cost
-        if before - merit(best) <= max(2e-3 * premium, 1e-9 * abs(before)):
+        if before - merit(best) <= max(_LEAST_GAIN * premium, 1e-9 * abs(before)):
             break
     return best
 
 
 def _headrooms(opf: Opf, point: Point) -> tuple[Floats, Floats]:
     """Upwards, and in the tighter of both directions."""
-    up, down = (
-        opf.own_bounds.upper[opf.layout.p] - point.p,
-        point.p - opf.own_bounds.lower[opf.layout.p],
-    )
+    up = opf.own_bounds.upper[opf.layout.p] - point.p
+    down = point.p - opf.own_bounds.lower[opf.layout.p]
     return up.clip(0.0, 1e9), np.minimum(up, down).clip(0.0, 1e9)
 
 
 def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
+    """By unit: the factors of one OPF that has them as variables. Raises `SolveFailed`."""
     risk = outcome.risk
-    opf, limits = risk.problem.opf, risk.limits
+    opf = risk.problem.opf
+    limits = risk.limits
     is_p = opf.layout.is_p(limits.quantity)
     chosen = limits.random.copy()
     chosen[is_p] = opf.units.can_balance[limits.quantity[is_p] - opf.layout.p.start]
@@ -106,51 +111,38 @@ def _propose(outcome: Outcome, penalty: Floats, solver: IpoptSolver) -> Floats:
 
 def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
     """Variables [g, shortfall, w, β]; rows [limits with their margins, g's definition, J w = β]."""
-    opf, linear, count = risk.problem.opf, risk.linear, len(rows)
-    n_x, n_unit, side = 2 * opf.grid.n_bus, len(opf.units), risk.limits.side[rows]
+    opf = risk.problem.opf
+    count = len(rows)
+    n_x = 2 * opf.grid.n_bus
+    n_unit = len(opf.units)
     of_w, of_beta = _gains(risk, rows)
-    w, beta = (
-        linear.sharing.copy(),
-        opf.units.participation * (1 + linear.sharing[linear.reference_of[opf.units.bus]]),
-    )
-    w[opf.grid.reference] = -1.0 * np.isin(
-        np.arange(len(opf.grid.reference)), opf.grid.island[opf.units.bus][beta > 0]
-    )
+    w, beta = _present_sharing(risk)
     gain = of_w @ w + of_beta @ beta
     weight, centre, floor, drift = _hyperbolas(risk, rows, gain)
-    slope = (
-        sparse.diags_array(side * 1.0)
-        @ quantity_gradients(opf, risk.point)[risk.limits.quantity[rows]]
-    )
-    headroom = risk.headroom[rows] - risk.margins[rows]
-    upper = (
-        headroom
-        + slope @ risk.point.variables
-        + weight * np.hypot(gain - centre, floor)
-        + drift * gain
-    )
-    eye, into_bus = (
-        sparse.eye_array(count),
-        sparse.csr_array((np.ones(n_unit), (opf.units.bus, np.arange(n_unit))), (n_x, n_unit)),
-    )
-    own = [
+
+    sides = sparse.diags_array(risk.limits.side[rows] * 1.0)
+    slope = sides @ quantity_gradients(opf, risk.point)[risk.limits.quantity[rows]]
+    spare = risk.headroom[rows] - risk.margins[rows]
+    # Each limit's row may rise from its present value by what it has to spare.
+    curved = weight * np.hypot(gain - centre, floor)
+    upper = spare + slope @ risk.point.variables + curved + drift * gain
+    equalities = np.zeros(count + n_x)
+
+    eye = sparse.eye_array(count)
+    entries = (opf.units.bus, np.arange(n_unit))
+    into_bus = sparse.csr_array((np.ones(n_unit), entries), (n_x, n_unit))
+    of_own = [
         [sparse.diags_array(drift), -eye, None, None],
         [-eye, None, of_w, of_beta],
-        [None, None, linear.local, -into_bus],
+        [None, None, risk.linear.local, -into_bus],
     ]
-    free = Bounds(np.full(n_x, -np.inf), np.full(n_x, np.inf))
-    free.lower[opf.grid.reference] = free.upper[opf.grid.reference] = w[opf.grid.reference]
-    endless = np.full(count, np.inf)
+    of_opf = [slope, sparse.csr_array((count + n_x, slope.shape[1]))]
     return Extension(
-        of_opf=sparse.vstack(
-            [slope, sparse.csr_array((count + n_x, slope.shape[1]))], format="csr"
-        ),
-        of_own=sparse.block_array(own, format="csr"),
-        rows=Bounds(np.r_[-endless, np.zeros(count + n_x)], np.r_[upper, np.zeros(count + n_x)]),
-        variables=Bounds(np.r_[-endless, np.zeros(count)], np.r_[endless, endless])
-        .then(free)
-        .then(Bounds(np.zeros(n_unit), np.where(opf.units.can_balance, np.inf, 0.0))),
-        start=np.concatenate([gain, (-headroom).clip(0.0), w, beta]),
+        of_opf=sparse.vstack(of_opf, format="csr"),
+        of_own=sparse.block_array(of_own, format="csr"),
+        rows=Bounds(np.r_[np.full(count, -np.inf), equalities], np.r_[upper, equalities]),
+        variables=_variable_bounds(opf, count, w),
+        start=np.concatenate([gain, (-spare).clip(0.0), w, beta]),
         cost=np.concatenate([np.zeros(count), penalty, np.zeros(n_x + n_unit)]),
         weight=weight,
         centre=centre,
@@ -158,9 +150,34 @@ def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
     )
 
 
+def _present_sharing(risk: Risk) -> tuple[Floats, Floats]:
+    """w and β of the factors that `risk` has."""
+    grid = risk.problem.opf.grid
+    units = risk.problem.opf.units
+    linear = risk.linear
+    beta = units.participation * (1 + linear.sharing[linear.reference_of[units.bus]])
+    is_shared = np.isin(np.arange(len(grid.reference)), grid.island[units.bus][beta > 0])
+    w = linear.sharing.copy()
+    w[grid.reference] = -1.0 * is_shared
+    return w, beta
+
+
+def _variable_bounds(opf: Opf, n_row: int, w: Floats) -> Bounds:
+    """Of [g, shortfall, w, β]. The references keep their entries of `w`, which fixes β's scale."""
+    reference = opf.grid.reference
+    endless = np.full(n_row, np.inf)
+    of_gain = Bounds(-endless, endless)
+    of_shortfall = Bounds(np.zeros(n_row), endless)
+    of_w = Bounds(np.full(len(w), -np.inf), np.full(len(w), np.inf))
+    of_w.lower[reference] = of_w.upper[reference] = w[reference]
+    of_beta = Bounds(np.zeros(len(opf.units)), np.where(opf.units.can_balance, np.inf, 0.0))
+    return of_gain.then(of_shortfall).then(of_w).then(of_beta)
+
+
 def _gains(risk: Risk, rows: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Each row's g, as matrices over w and over β."""
-    opf, quantity = risk.problem.opf, risk.limits.quantity[rows]
+    opf = risk.problem.opf
+    quantity = risk.limits.quantity[rows]
     is_p = opf.layout.is_p(quantity)
     entries = (np.flatnonzero(is_p), quantity[is_p] - opf.layout.p.start)
     of_beta = sparse.csr_array((np.ones(is_p.sum()), entries), (len(rows), len(opf.units)))
@@ -169,29 +186,34 @@ def _gains(risk: Risk, rows: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
 
 def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Each margin as `weight * hypot(g - centre, floor) + drift * g`, up to a constant."""
-    opf, quantity = risk.problem.opf, risk.limits.quantity[rows]
+    opf = risk.problem.opf
+    quantity = risk.limits.quantity[rows]
     mean, variance, covariance = _balancing_moments(risk)
-    bus = np.concatenate(
-        [
-            *[np.arange(opf.grid.n_bus)] * 2,
-            *[opf.units.bus] * 2,
-            opf.grid.near,
-            opf.grid.near[: opf.grid.n_branch],
-        ]
-    )
-    island = opf.grid.island[bus[quantity]]
-    mean, variance = mean[island], np.maximum(variance[island], 1e-30)
+    island = opf.grid.island[_bus_of_quantities(opf)[quantity]]
+    mean = mean[island]
+    variance = np.maximum(variance[island], 1e-30)
     lean = (risk.linear.outputs[quantity] @ covariance)[np.arange(len(rows)), island] / variance
     floor = np.sqrt(np.maximum(risk.std[rows] ** 2 / variance - lean**2, _ROUNDED**2))
     weight = risk.problem.distribution.score(risk.epsilon[rows]) * np.sqrt(variance)
-    drift, is_p = risk.limits.side[rows] * mean, opf.layout.is_p(quantity)
+    drift = risk.limits.side[rows] * mean
+    is_p = opf.layout.is_p(quantity)
     # A unit's own deviation is β b with β >= 0, so its margin is a straight line.
     return weight * ~is_p, gain - lean, floor, drift + weight * is_p
 
 
+def _bus_of_quantities(opf: Opf) -> Ints:
+    """A bus for each of [va, vm, p, q, flows, angle differences]."""
+    grid = opf.grid
+    buses = np.arange(grid.n_bus)
+    of_units = opf.units.bus
+    return np.concatenate([buses, buses, of_units, of_units, grid.near, grid.near[: grid.n_branch]])
+
+
 def _balancing_moments(risk: Risk) -> tuple[Floats, Floats, Floats]:
     """Per island: the mean and variance of b, and its covariance with x."""
-    grid, linear, errors = risk.problem.opf.grid, risk.linear, risk.errors
+    grid = risk.problem.opf.grid
+    linear = risk.linear
+    errors = risk.errors
     unit = np.zeros((2 * grid.n_bus, len(grid.reference)))
     unit[grid.reference, np.arange(len(grid.reference))] = 1.0
     injection = sparse.diags_array(linear.demand_factor) @ errors.injection

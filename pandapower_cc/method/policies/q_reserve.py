@@ -36,6 +36,7 @@ def with_reserve_if_needed(problem: Problem, solve: Callable[[Problem], Outcome]
 
 
 def _strains_voltages(outcome: Outcome) -> bool:
+    """Whether some voltage limit lacks its margin, or needs a wide one."""
     risk = outcome.risk
     band = risk.problem.opf.own_bounds.width[risk.limits.quantity]
     strained = ~risk.met | (risk.margins > _WIDE * band)

@@ -27,7 +27,9 @@ class StepSearch:
     def __init__(
         self, taps: Taps, run: Callable[[Floats], Outcome], relax: Callable[[Taps], Outcome]
     ) -> None:
-        self._taps, self._run, self._relax = taps, run, relax
+        self._taps = taps
+        self._run = run
+        self._relax = relax
         self._tried: set[tuple[float, ...]] = set()
         self._best: tuple[Floats, Outcome] | None = None
         self._failure: NoDispatch | None = None
@@ -52,7 +54,11 @@ class StepSearch:
         self._try(positions.round())
         if len(positions) <= _FEW:
             self._search_around(positions, relaxed)
-            return
+        else:
+            self._round_in_stages(positions, relaxed)
+
+    def _round_in_stages(self, positions: Floats, relaxed: Outcome) -> None:
+        """Each stage holds the half of the free taps that is nearest to whole steps."""
         held = np.full(len(positions), np.nan)
         with suppress(NoDispatch):
             for _ in range(_ROUNDS):
@@ -85,12 +91,15 @@ class StepSearch:
             yield from (positions + step, positions - step)
 
     def _is_close(self, relaxed: Outcome) -> bool:
+        """Whether the best choice so far is as safe and cheap as `relaxed`, within `_CLOSE`."""
         if self._best is None:
             return False
-        (risk, cost), (least_risk, least) = self._best[1].rank, relaxed.rank
+        risk, cost = self._best[1].rank
+        least_risk, least = relaxed.rank
         return risk <= least_risk * (1 + _CLOSE) and cost <= least + _CLOSE * abs(least)
 
     def _try(self, positions: Floats) -> None:
+        """Runs at `positions` unless it has before, and keeps the outcome if it is the best."""
         positions = np.clip(positions, self._taps.lowest, self._taps.highest) + 0.0
         if tuple(positions) in self._tried:
             return
