@@ -35,8 +35,11 @@ class Iteration:
         self.settings = settings
         self.risk = Risk(problem, last.risk.point, last.margins) if last else None
         """At the latest point."""
-        self._problem, self._report, self._check = problem, report, check
-        self._last, self._warm_start = last, warm_start
+        self._problem = problem
+        self._report = report
+        self._check = check
+        self._last = last
+        self._warm_start = warm_start
         self._acceleration = Acceleration(settings.acceleration and not problem.has_caps)
         self._steps = [*last.steps] if last else []
         self._first: tuple[Point, Floats] | None = None
@@ -55,28 +58,32 @@ class Iteration:
         """The margins needed at a point that was solved with `margins`."""
         margins = margins if solution.margins is None else solution.margins
         self._final = solution.final
-        risk = self.risk = self._checked(Risk(self._problem, solution.point, margins))
+        risk = self._checked(Risk(self._problem, solution.point, margins))
+        self.risk = risk
         self._problem = risk.problem  # it holds the check's correction
         needed = self._acceleration.target(margins, wanted_margins(risk, self.settings))
         self._change = np.abs(needed - margins)
         self._moving = moving_rows(risk, margins, needed, self.settings)
-        self._first = self._first or (risk.point, needed)
+        if self._first is None:
+            self._first = (risk.point, needed)
         self._record(risk, solution)
         return needed
 
     def settled(self) -> bool:
+        """The stop rule: no margin moves, and the OPF step has no more to choose."""
         return self._final and not self._moving.any()
 
     def update(self, margins: Floats, needed: Floats) -> Floats:
         """The paper takes `needed` as it is. So does this, until that cycles or crawls."""
         margins = self._acceleration.step(margins, needed, self._moving, self._unit)
-        if self._warm_start and len(self._steps) == 1:
-            margins = self._warm_start.margins(margins)
         if len(self._steps) == 1:
+            if self._warm_start:
+                margins = self._warm_start.margins(margins)
             margins = self._before_clips(margins)
         return uncrossed(self._problem.opf, margins)
 
     def outcome(self, needed: Floats) -> Outcome:
+        """At the latest point, whose margins are `needed` as far as it keeps them."""
         risk = self.risk
         assert risk is not None
         assert self._first is not None
@@ -104,7 +111,8 @@ class Iteration:
 
         From below, such margins would creep up in tiny steps. So they start from above.
         """
-        risk, farms = self.risk, self._problem.farms
+        risk = self.risk
+        farms = self._problem.farms
         if risk is None or not (farms and farms.follows_set_point):
             return margins
         unclipped = self._problem.distribution.score(risk.epsilon) * risk.plain_size

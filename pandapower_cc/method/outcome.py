@@ -10,8 +10,11 @@ from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats
 
-_SAME_RISK, _SAME_COST = 0.01, 1e-8
-"""Relative differences that the stop rule and the solver leave."""
+_SAME_RISK = 0.01
+"""The relative difference in risk that the stop rule leaves."""
+
+_SAME_COST = 1e-8
+"""The relative difference in cost that the solver leaves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,8 @@ class Outcome:
 
     def is_better_than(self, other: "Outcome") -> bool:
         """Safer, or as safe and cheaper, by more than noise."""
-        (risk, cost), (other_risk, other_cost) = self.rank, other.rank
+        risk, cost = self.rank
+        other_risk, other_cost = other.rank
         if abs(risk - other_risk) > _SAME_RISK * other_risk:
             return risk < other_risk
         return cost < other_cost - _SAME_COST * abs(other_cost)

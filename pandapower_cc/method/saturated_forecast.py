@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pandapower_cc.method.failure import NoDispatch
+from pandapower_cc.model.arrays import Ints
 from pandapower_cc.model.limits import VM_GUARD
 from pandapower_cc.model.problem import Opf
 
@@ -16,7 +17,9 @@ def with_saturated_units(opf: Opf, conflict: NoDispatch) -> Opf | None:
     """
     if conflict.rows is None or "excess" not in conflict.amounts:
         return None
-    limits, units, layout = opf.limits, opf.units, opf.layout
+    limits = opf.limits
+    units = opf.units
+    layout = opf.layout
     able = units.saturates & units.keeps_set_point
     broken = conflict.rows[conflict.amounts["excess"][conflict.rows] > 0]
     broken = broken[np.isin(limits.quantity[broken], layout.q.start + np.flatnonzero(able))]
@@ -26,6 +29,14 @@ def with_saturated_units(opf: Opf, conflict: NoDispatch) -> Opf | None:
     sides = np.where(before != 0, before, at_bus[units.bus] * units.saturates)
     if np.array_equal(sides, before):
         return None
+    return _at_q_limits(opf, sides)
+
+
+def _at_q_limits(opf: Opf, sides: Ints) -> Opf:
+    """`sides` has an entry per unit: 1 at its upper Q limit, -1 at its lower one, and else 0."""
+    limits = opf.limits
+    units = opf.units
+    layout = opf.layout
     # At its highest Q a unit's voltage falls: of the two rows that pin it, the lower one goes.
     leaves = np.zeros(layout.size)
     leaves[layout.vm.start + units.bus[sides != 0]] = -sides[sides != 0]

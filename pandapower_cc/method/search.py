@@ -35,6 +35,7 @@ def search(
     check = NonlinearCheck(problem, settings.nonlinear_samples, settings.seed)
 
     def solve(changed: Problem, last: Outcome | None) -> Outcome:
+        """Algorithm 1 on a variant of the problem, going on from `last` if there is one."""
         guess = None if last else warm_start
         opf = TightenedOpf(problem.opf, solver, in_process, guess)
         step = CappedOpf(opf, in_process, settings.gamma_g) if changed.has_caps else opf

@@ -28,7 +28,9 @@ class WarmStart:
     def point(self, deterministic: Point) -> Point:
         """The final point to expect: margins move it about as they did before."""
         variables = deterministic.variables + self.final.variables - self.deterministic.variables
-        now, final, before = deterministic.prices, self.final.prices, self.deterministic.prices
+        now = deterministic.prices
+        final = self.final.prices
+        before = self.deterministic.prices
         if now is None or final is None or before is None:
             return self.opf.point(variables)
         shifted = {
@@ -39,6 +41,9 @@ class WarmStart:
 
 
 def _structure(opf: Opf) -> tuple[Floats, ...]:
-    grid, units, limits = opf.grid, opf.units, opf.limits
+    """The index arrays that give the OPF's variables and rows their meaning."""
+    grid = opf.grid
+    units = opf.units
+    limits = opf.limits
     segments = opf.costs.segments
     return grid.near, units.bus, units.links.sender, limits.quantity, limits.side, segments.curve

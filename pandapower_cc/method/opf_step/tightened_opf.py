@@ -43,8 +43,11 @@ class TightenedOpf:
     def __init__(
         self, opf: Opf, solver: Solver, in_process: IpoptSolver, warm_start: WarmStart | None = None
     ) -> None:
-        self._opf, self.solver, self._in_process = opf, solver, in_process
-        self.warm_start, self._guessed = warm_start, False
+        self._opf = opf
+        self.solver = solver
+        self._in_process = in_process
+        self.warm_start = warm_start
+        self._guessed = False
         self._shortfall: Shortfall | None = None
 
     def solve(self, margins: Floats, last: Risk | None) -> Solution:
@@ -86,6 +89,7 @@ class TightenedOpf:
         raise explanation(status, closest)
 
     def _tightened(self, margins: Floats, last: Risk) -> Solution:
+        """With the margins as hard bounds, and elastic once they have failed to fit."""
         guess = self.warm_start.point(last.point) if self.warm_start and not self._guessed else None
         self._guessed = True
         if not (self._shortfall or is_penalised(last.point) or any_reset(self._opf, margins)):
@@ -106,13 +110,16 @@ class TightenedOpf:
 
         P is kept close, because at the edge of what fits any leeway would be sold for much money.
         """
-        opf, at = self._opf, self._opf.layout.p
+        opf = self._opf
+        at = self._opf.layout.p
         headroom = opf.limits.limit_headroom(opf.quantities(elastic))
         for leeway in _LEEWAYS:
-            ease, play = last.tolerance(leeway), _PLAY * leeway * (1 + np.abs(elastic.p))
+            ease = last.tolerance(leeway)
+            play = _PLAY * leeway * (1 + np.abs(elastic.p))
             reduced = np.where(headroom < margins + ease, np.maximum(headroom - ease, 0.0), margins)
             bounds = opf.bounds(reduced)
-            lower, upper = bounds.lower[at].copy(), bounds.upper[at].copy()
+            lower = bounds.lower[at].copy()
+            upper = bounds.upper[at].copy()
             bounds.lower[at] = np.clip(elastic.p - play, lower, upper)
             bounds.upper[at] = np.clip(elastic.p + play, lower, upper)
             try:
