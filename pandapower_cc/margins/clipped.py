@@ -49,6 +49,7 @@ def _centred(values: Floats) -> tuple[Floats, Floats]:
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
+    """Column by column."""
     return np.einsum("ij,ij->j", first, second).astype(float)
 
 

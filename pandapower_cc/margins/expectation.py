@@ -13,13 +13,15 @@ _NODES = 41
 """Of the Gauss-Hermite rule. It is exact for a polynomial cost, and within 2 % of a kink's part."""
 
 _STEP = 1e-6
+"""Of the finite differences: in p.u. for a mean, and the least one in p.u.² for a variance."""
 
 
 class Expectation:
     """Arrays have an entry for each of the units' powers [p, q]."""
 
     def __init__(self, response: Response) -> None:
-        self._response, self._opf = response, response.problem.opf
+        self._response = response
+        self._opf = response.problem.opf
 
     @cached_property
     def mean(self) -> Floats:
@@ -41,7 +43,8 @@ class Expectation:
 
     def slopes(self) -> tuple[Floats, Floats]:
         """The derivatives of `cost` by each power's mean, and by its variance."""
-        mean, variance = self.mean, self.variance
+        mean = self.mean
+        variance = self.variance
         by_mean = self._costs(mean + _STEP, variance) - self._costs(mean - _STEP, variance)
         more = 0.01 * variance + _STEP
         by_variance = self._costs(mean, variance + more) - self._costs(mean, variance)
@@ -49,24 +52,26 @@ class Expectation:
 
     def curtailment(self) -> Floats:
         """By unit: the mean P that it would give more with its upper limit as set point, and no cap."""
-        response, farms = self._response, self._response.problem.farms
+        response = self._response
+        farms = self._response.problem.farms
         upper = self._opf.own_bounds.upper[self._opf.layout.p]
         lost = upper - response.point.p
         if farms and response.problem.scenarios is not None:
             chosen = farms.unit >= 0
-            unit, error = farms.unit[chosen], farms.error[chosen]
+            unit = farms.unit[chosen]
+            error = farms.error[chosen]
             drawn = np.take(response.problem.scenarios, error, axis=1)
             ends = ((end - upper[unit]) / farms.per_error for end in (0.0, farms.installed[chosen]))
             available = np.clip(drawn, *(end.astype(drawn.dtype) for end in ends))
-            missed = (available - np.take(response.scenarios, error, axis=1)).mean(
-                axis=0, dtype=float
-            )
+            delivered = np.take(response.scenarios, error, axis=1)
+            missed = (available - delivered).mean(axis=0, dtype=float)
             lost[unit] += missed * farms.per_error
         return np.where(lost > 100 * ACCURACY, lost, 0.0)
 
     def _costs(self, mean: Floats, variance: Floats) -> Floats:
         """Each power's expected cost. Where that has kinks, the power counts as normal."""
-        costs, segments = self._opf.costs, self._opf.costs.segments
+        costs = self._opf.costs
+        segments = self._opf.costs.segments
         expected = mean * (costs.linear + costs.quadratic * mean) + costs.quadratic * variance
         if not segments.n_curve:
             return expected

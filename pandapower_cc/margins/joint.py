@@ -20,6 +20,7 @@ _SMALLEST_SHARE = 1e-5
 """Of ε, for one limit: enough for Bonferroni's bound on the largest grids."""
 
 _BISECTIONS = 18
+"""Of the logarithm of the level, which they find to within 0.01 %."""
 
 
 class JointRisk:
@@ -28,15 +29,19 @@ class JointRisk:
     def __init__(
         self, response: Response, linear: Reformulation, reformulation: Reformulation, binding: Mask
     ) -> None:
-        self._response, self._reformulation, self._binding = response, reformulation, binding
-        self._distribution, correction = response.problem.distribution, response.problem.correction
+        self._response = response
+        self._reformulation = reformulation
+        self._binding = binding
+        self._distribution = response.problem.distribution
+        correction = response.problem.correction
         self._diverged = correction.diverged if correction else 0.0
         self._rows, self._deviations = _scenario_deviations(response, linear)
 
     def probability(self, headroom: Floats) -> float:
         """The share of scenarios that break some limit, plus the union bound over the other rows."""
-        limits, count = self._response.limits, self._deviations.shape[1]
-        edge = (headroom + self._response.noise)[self._rows, None].astype(np.float32)
+        limits = self._response.limits
+        count = self._deviations.shape[1]
+        edge = self._edge(headroom)
         broken = np.asarray((self._deviations > edge).any(axis=0))
         together = float(broken.mean())
         if self._distribution.name == "empirical" and len(self._rows):
@@ -52,7 +57,7 @@ class JointRisk:
         """The risk of margins that rest on scenarios, even if none of those breaks a limit."""
         if self._distribution.name != "shaped" or not len(self._rows):
             return 0.0
-        edge = (headroom + self._response.noise)[self._rows, None].astype(np.float32)
+        edge = self._edge(headroom)
         none = np.zeros(self._deviations.shape[1], bool)
         return self._supporting(edge, none) / len(none)
 
@@ -61,17 +66,23 @@ class JointRisk:
 
         After the next solve, binding rows will sit on their margin, and the others at least on it.
         """
-        headroom, target = (
-            self._response.headroom,
-            _RESERVE * epsilon - self._sampling_error(epsilon),
-        )
-        low, high = np.log(self._lowest_level(epsilon)), np.log(_RESERVE * epsilon)
+        headroom = self._response.headroom
+        target = _RESERVE * epsilon - self._sampling_error(epsilon)
+        low = np.log(self._lowest_level(epsilon))
+        high = np.log(_RESERVE * epsilon)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             wanted = margins(np.exp(middle))
             expected = np.where(self._binding, wanted, np.maximum(wanted, headroom))
-            low, high = (middle, high) if self.probability(expected) <= target else (low, middle)
+            if self.probability(expected) <= target:
+                low = middle
+            else:
+                high = middle
         return float(np.exp(low))
+
+    def _edge(self, headroom: Floats) -> Floats:
+        """The deviation beyond which each sampled row is broken: shape (rows, 1), in p.u."""
+        return (headroom + self._response.noise)[self._rows, None].astype(np.float32)
 
     def _supporting(self, edge: Floats, broken: Mask) -> int:
         """The observations that binding limits rest on, and that break no limit.
@@ -88,7 +99,8 @@ class JointRisk:
         """By how much the scenarios can understate the joint probability."""
         if not len(self._rows) or self._distribution.name == "empirical":
             return 0.0  # a history's is in its probability
-        count, problem = self._deviations.shape[1], self._response.problem
+        count = self._deviations.shape[1]
+        problem = self._response.problem
         # Margins fitted to these very scenarios each look one scenario safer than they are.
         fitted = 0.0
         if self._distribution.sampled:
@@ -106,11 +118,13 @@ class JointRisk:
 
 def _scenario_deviations(response: Response, linear: Reformulation) -> tuple[Ints, Floats]:
     """The rows within reach, and their deviations with the correction: shape (rows, scenarios)."""
-    scenarios, correction = response.problem.scenarios, response.problem.correction
+    scenarios = response.problem.scenarios
+    correction = response.problem.correction
     if scenarios is None:
         return np.zeros(0, np.int64), np.zeros((0, 1))
     if isinstance(linear, ScenarioReformulation):
-        rows, deviations = linear.rows, linear.deviations
+        rows = linear.rows
+        deviations = linear.deviations
     else:
         rows = np.flatnonzero((response.headroom < response.reach) & response.limits.random)
         deviations = response.deviations(rows, scenarios)
@@ -119,6 +133,7 @@ def _scenario_deviations(response: Response, linear: Reformulation) -> tuple[Int
     deviations = deviations + correction.shift[rows, None].astype(np.float32)
     if correction.sample is None:
         return rows, deviations
-    curved, straight = correction.sample.rows, ~np.isin(rows, correction.sample.rows)
+    curved = correction.sample.rows
+    straight = ~np.isin(rows, correction.sample.rows)
     in_ac = response.deviations(curved, scenarios) + correction.sample.residuals
     return np.r_[rows[straight], curved], np.vstack([deviations[straight], in_ac])

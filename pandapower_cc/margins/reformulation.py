@@ -22,8 +22,11 @@ _SAMPLED_VALUES = 2e7
 _NORMAL_STD = 5.0
 """A normal's standard deviation is at most so many times the distance that halves ε ≥ 0.001."""
 
-_NORMAL_STD_BY_STEP, _RESOLVED = 25.0, 100
-"""It is well below so many times the distance from ε to 1.25 ε, which so many exceedances resolve."""
+_NORMAL_STD_BY_STEP = 25.0
+"""It is well below so many times the distance from ε to 1.25 ε."""
+
+_RESOLVED = 100
+"""So many scenarios beyond a margin resolve that distance."""
 
 _SHARPEST_EDGE = 0.02
 """Of a standard deviation. Tied scenarios would otherwise leave the iteration no tolerance."""
@@ -48,15 +51,18 @@ class AnalyticReformulation:
     """Margins from mean and variance: (12), and (13) with the flow's direction free to turn."""
 
     def __init__(self, response: Response, distribution: Distribution) -> None:
-        self._response, self._distribution = response, distribution
+        self._response = response
+        self._distribution = distribution
 
     @property
     def scale(self) -> Floats:
         return self._response.std
 
     def margins(self, epsilon: Floats) -> Floats:
-        response, z = self._response, self._distribution.score(epsilon)
-        margins, bound = response.bias + z * response.std, response.limits.bound
+        response = self._response
+        z = self._distribution.score(epsilon)
+        margins = response.bias + z * response.std
+        bound = response.limits.bound
         rows = self.turning(response.headroom, z) & (epsilon < 0.5)
         if rows.any():
             margins[rows] = bound[rows] - self.circle(rows, response.spread).largest_flow(z[rows])
@@ -70,9 +76,8 @@ class AnalyticReformulation:
         z = self._distribution.score(response.limits.epsilon)
         rows = self.turning(headroom, z) & (left > 0)
         if rows.any():
-            score[rows] = self.circle(rows, response.spread).score(
-                (response.limits.bound - headroom)[rows]
-            )
+            flow = (response.limits.bound - headroom)[rows]
+            score[rows] = self.circle(rows, response.spread).score(flow)
         return self._distribution.tail(score)
 
     def turning(self, headroom: Floats, z: Floats) -> Mask:
@@ -82,8 +87,10 @@ class AnalyticReformulation:
         return response.limits.is_flow & (response.size > 10 * ACCURACY) & (headroom < reach)
 
     def circle(self, rows: Mask, spread: Moments) -> RatingCircle:
+        """The ratings of the flow `rows`, with their deviations along and across the flow."""
         limits = self._response.limits
-        end, quantity = self._response.end[rows[limits.is_flow]], limits.quantity[rows]
+        end = self._response.end[rows[limits.is_flow]]
+        quantity = limits.quantity[rows]
         return RatingCircle.of(
             limits.bound[rows],
             spread.mean[quantity] + 1j * spread.across_mean[end],
@@ -98,7 +105,9 @@ class Quantiles:
 
     def __init__(self, deviations: Floats, distribution: Distribution, stretch: float) -> None:
         """`deviations` has shape (rows, scenarios)."""
-        self.deviations, self._distribution, self._stretch = deviations, distribution, stretch
+        self.deviations = deviations
+        self._distribution = distribution
+        self._stretch = stretch
         self._count = deviations.shape[1]
 
     @cached_property
@@ -148,7 +157,8 @@ class ScenarioReformulation:
         problem = response.problem
         normal = problem.errors.shape is None and problem.errors.history is None
         beyond = replace(problem.distribution, name="normal" if normal else "any")
-        self._response, self._bound = response, AnalyticReformulation(response, beyond)
+        self._response = response
+        self._bound = AnalyticReformulation(response, beyond)
         chosen = self._within_reach() if normal else self._within_bound(beyond, len(scenarios))
         # A regulated voltage stands still in the moments, until its unit saturates.
         still = (response.model.regulated >= 0) & (response.headroom <= response.noise)
@@ -172,7 +182,8 @@ class ScenarioReformulation:
 
     @cached_property
     def scale(self) -> Floats:
-        scale, epsilon = self._response.std.copy(), self._response.limits.epsilon
+        scale = self._response.std.copy()
+        epsilon = self._response.limits.epsilon
         if self._response.saturation:  # its moments come from fewer scenarios
             scale[self.rows] = self.deviations.std(axis=1)
         scale[self.rows] = self._quantiles.scale(epsilon[self.rows], scale[self.rows])
@@ -185,10 +196,10 @@ class ScenarioReformulation:
 
     def probability(self, headroom: Floats) -> Floats:
         """A history cannot tell a limit that it never breaks from one out of reach. The bound can."""
-        probability, edge = self._bound.probability(headroom), headroom + self._response.noise
+        probability = self._bound.probability(headroom)
+        edge = headroom + self._response.noise
         counted = self._quantiles.probability(edge[self.rows])
         unbroken = self.deviations.max(axis=1, initial=-np.inf) <= edge[self.rows]
-        probability[self.rows] = np.where(
-            unbroken, np.minimum(counted, probability[self.rows]), counted
-        )
+        bounded = np.minimum(counted, probability[self.rows])
+        probability[self.rows] = np.where(unbroken, bounded, counted)
         return probability

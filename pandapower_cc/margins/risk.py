@@ -40,6 +40,8 @@ _LINEAR_WORK = {*vars(Response), "linear_reformulation"}
 
 @dataclass(frozen=True, eq=False)
 class Risk(Response):
+    """Arrays have an entry per row of the limits. Margins and headroom are in p.u."""
+
     applied: Floats | float = 0.0
     """The margins that the point was solved with."""
 
@@ -61,6 +63,7 @@ class Risk(Response):
 
     @cached_property
     def reformulation(self) -> Reformulation:
+        """The linear one, with the nonlinear check's correction if there is one."""
         correction = self.problem.correction
         if correction is None:
             return self.linear_reformulation
@@ -82,7 +85,8 @@ class Risk(Response):
         own = self.limits.epsilon
         if self.problem.joint is None:
             return own
-        joint, tolerance = self.problem.joint, self.tolerance(_MET_WITHIN)
+        joint = self.problem.joint
+        tolerance = self.tolerance(_MET_WITHIN)
         short = self.limits.random & (self.headroom < self.applied - tolerance)
 
         def hoped(level: float) -> Floats:
@@ -106,9 +110,8 @@ class Risk(Response):
     @cached_property
     def row_margins(self) -> Floats:
         """The headroom that each row needs."""
-        return self._row_margins(self.epsilon) + self._reserve(
-            self.problem.distribution.score(self.epsilon)
-        )
+        score = self.problem.distribution.score(self.epsilon)
+        return self._row_margins(self.epsilon) + self._reserve(score)
 
     @cached_property
     def wanted_headroom(self) -> Floats:
@@ -117,7 +120,8 @@ class Risk(Response):
 
     def scenario_deviations(self, rows: Ints) -> Floats:
         """Of `rows` in the problem's scenarios, without the correction: shape (rows, scenarios)."""
-        known, scenarios = self.linear_reformulation, self.problem.scenarios
+        known = self.linear_reformulation
+        scenarios = self.problem.scenarios
         assert scenarios is not None
         if isinstance(known, ScenarioReformulation) and np.isin(rows, known.rows).all():
             return known.deviations[np.searchsorted(known.rows, rows)]
@@ -127,9 +131,8 @@ class Risk(Response):
     def margins(self) -> Floats:
         """λ. A branch has one for both ends, so that a single tightened rating holds at both."""
         margins = self.row_margins
-        shared = self.limits.max_per_limit(margins - self.headroom) + self.limits.limit_headroom(
-            self.quantities
-        )
+        lacking = self.limits.max_per_limit(margins - self.headroom)
+        shared = lacking + self.limits.limit_headroom(self.quantities)
         return np.where(self.limits.is_flow & (shared > ACCURACY), shared, margins)
 
     @cached_property
@@ -164,7 +167,8 @@ class Risk(Response):
     @cached_property
     def observations_needed(self) -> int | None:
         """The length of history that this dispatch's guarantee takes, if it has a shorter one."""
-        history, joint = self.problem.errors.history, self.problem.joint
+        history = self.problem.errors.history
+        joint = self.problem.joint
         if history is None or self.met.all():
             return None
         needed = observations_needed(float(self.limits.epsilon[~self.met].min()))
@@ -187,12 +191,14 @@ class Risk(Response):
         """So many standard deviations on the Q limits that keep a reserve. It is no guarantee."""
         if not self.problem.q_reserve:
             return 0.0
-        opf, quantity = self.problem.opf, self.limits.quantity
+        opf = self.problem.opf
+        quantity = self.limits.quantity
         saturating = np.isin(quantity, opf.layout.q.start + np.flatnonzero(opf.units.saturates))
         return np.maximum(stds, 0.0) * self.plain_moments.std[quantity] * saturating
 
     @cached_property
     def _binding(self) -> Mask:
+        """The rows that sit on the margin that they were solved with."""
         return self.limits.random & (self.headroom <= self.applied + self.tolerance(_MET_WITHIN))
 
     @cached_property
@@ -209,6 +215,7 @@ class Risk(Response):
 
     @property
     def _counted_headroom(self) -> Floats:
+        """The headroom, widened so that an observation that a limit rests on does not break it."""
         if self.problem.errors.history is None:
             return self.headroom
         return self.headroom + self.tolerance(_ON_OBSERVATION)
@@ -219,10 +226,10 @@ class Risk(Response):
         return np.where(self.limits.random & (epsilon < 0.5) & (margins > ACCURACY), margins, 0.0)
 
     def _quantiles(self, epsilon: Floats) -> Floats:
+        """The deviation towards its bound that each row exceeds with probability `epsilon`."""
         quantiles = self.reformulation.margins(self.with_power_flow(epsilon))
         if self.clip is None:
             return quantiles
         # With every farm at its cap a limit is reached exactly, and rounding would decide.
-        return quantiles + np.maximum(_CLEAR_OF_TIES * self.std, self.noise) * (
-            self.plain_size > self.noise
-        )
+        clearance = np.maximum(_CLEAR_OF_TIES * self.std, self.noise)
+        return quantiles + clearance * (self.plain_size > self.noise)

@@ -9,6 +9,7 @@ from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.sensitivity.power_flow import PowerFlows
 
 Batch = tuple[Floats, Mask]
+"""Values with a column per draw, and which draws converged."""
 
 
 def simulate(response: Response, rows: Ints, draws: int | Floats, seed: int = 0) -> Iterator[Batch]:
@@ -17,7 +18,8 @@ def simulate(response: Response, rows: Ints, draws: int | Floats, seed: int = 0)
     `draws` is a number of fresh draws, or the errors themselves.
     """
     limits = response.limits
-    side, bound = limits.side[rows, None], limits.bound[rows, None]
+    side = limits.side[rows, None]
+    bound = limits.bound[rows, None]
     for quantities, converged in _power_flows(response, draws, seed):
         yield side * (quantities[limits.quantity[rows]] - bound), converged
 
@@ -34,7 +36,8 @@ def ac_deviations(response: Response, rows: Ints, errors: Floats) -> Batch:
 
 def _power_flows(response: Response, draws: int | Floats, seed: int = 0) -> Iterator[Batch]:
     """Batches of all quantities, a column per draw, and which draws converged."""
-    errors, flows = response.problem.errors, PowerFlows(response.linear, response.saturation)
+    errors = response.problem.errors
+    flows = PowerFlows(response.linear, response.saturation)
     count = draws if isinstance(draws, int) else len(draws)
     rng = np.random.default_rng(seed)
     for first in range(0, count, flows.batch):
@@ -52,7 +55,8 @@ class Tally:
 
     def __init__(self, response: Response, rows: Ints) -> None:
         """`rows` are sorted by `limit_id`."""
-        self.limits, self.rows = response.limits, rows
+        self.limits = response.limits
+        self.rows = rows
         self._starts = np.unique(self.limits.limit_id[rows], return_index=True)[1]
         self.first_rows = rows[self._starts]
         self._unit = np.abs(self.limits.scale[rows, None])

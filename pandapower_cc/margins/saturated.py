@@ -10,8 +10,10 @@ from pandapower_cc.margins.deviations import Deviations
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.sensitivity.variances import Moments
 
-_FEWEST_DRAWS, _MOST_VALUES = 32, 1e6
-"""The latter bounds draws times outputs."""
+_MOST_VALUES = 1e6
+"""Bounds draws times quantities, as long as that leaves `_FEWEST_DRAWS`."""
+
+_FEWEST_DRAWS = 32
 
 
 def saturated_moments(
@@ -50,4 +52,5 @@ def step_reach(model: Deviations, steps: Floats) -> Floats:
 
 
 def _product(first: Floats, second: Floats) -> Floats:
+    """Row by row, the mean over the draws: the covariance of centred rows."""
     return np.einsum("ij,ij->i", first, second) / first.shape[1]

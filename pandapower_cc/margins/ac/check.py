@@ -21,7 +21,9 @@ from pandapower_cc.model.correction import Correction, Sample
 from pandapower_cc.model.forecast import SCORES
 from pandapower_cc.model.problem import Problem
 
-_PILOT_DRAWS, _REPEATED_DRAWS = 32, 12
+_PILOT_DRAWS = 32
+_REPEATED_DRAWS = 12
+"""The part of the pilot that runs again at the next point."""
 
 _PILOT_SCORE = 1.5
 """The pilot is stretched until a margin lies at this score, so that about four draws pass it."""
@@ -29,17 +31,32 @@ _PILOT_SCORE = 1.5
 _TAIL_EFFECT = 1.5
 """A quadratic residual moves a margin by at most this times its deviation in such a pilot."""
 
-_CURVED, _CHANGED, _NEGLIGIBLE = 0.035, 0.03, 0.01
-"""In standard deviations of the limit. 0.01 changes a risk of 0.05 by 2 %, one of 0.001 by 3 %."""
+_CURVED = 0.035
+"""A limit is curved if its residual can move its margin by more standard deviations than this."""
 
-_EXCEEDANCES, _FEWEST_EXCEEDANCES = 200, 50
-"""Scenarios beyond a margin: those aimed for, and the number below which they are stretched."""
+_CHANGED = 0.03
+"""Standard deviations by which a binding margin may be in doubt before it is measured anew."""
 
-_FEWEST_SCENARIOS, _MOST_SCENARIOS, _MOST_VALUES = 2**11, 2**18, 4e7
-"""The last bounds scenarios times errors, and times curved rows: 160 MB each."""
+_NEGLIGIBLE = 0.01
+"""Standard deviations of a shift that changes a risk of 0.05 by 2 %, and one of 0.001 by 3 %."""
 
-_MOST_DRAWS, _MOST_BUS_DRAWS = 20_000, 1e7
-"""Power flows in one measurement, and those times the buses: about ten seconds."""
+_EXCEEDANCES = 200
+"""The scenarios beyond a margin that are aimed for."""
+
+_FEWEST_EXCEEDANCES = 50
+"""With fewer beyond a margin, the scenarios are stretched."""
+
+_FEWEST_SCENARIOS = 2**11
+_MOST_SCENARIOS = 2**18
+
+_MOST_VALUES = 4e7
+"""Bounds scenarios times errors, and times curved rows: 160 MB each."""
+
+_MOST_DRAWS = 20_000
+"""Power flows in one measurement."""
+
+_MOST_BUS_DRAWS = 1e7
+"""Those power flows times the buses: about ten seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +79,8 @@ class _Pilot:
     @cached_property
     def mean(self) -> Floats:
         """Under the errors as they are: a quadratic residual grows with the stretch squared."""
-        at_mean, others = self._converged[:, 0], self._converged[:, 1:]
+        at_mean = self._converged[:, 0]
+        others = self._converged[:, 1:]
         return at_mean + (others.mean(axis=1) - at_mean) / self.stretch**2
 
     @cached_property
@@ -76,7 +94,9 @@ class NonlinearCheck:
 
     def __init__(self, problem: Problem, draws: int | None, seed: int) -> None:
         """`draws` is the number of power flows in a measurement; None is as many as it takes."""
-        self._problem, self._draws, self._seed = problem, draws, seed
+        self._problem = problem
+        self._draws = draws
+        self._seed = seed
         self._pool: tuple[Floats, Surrogate] | None = None
 
     def __call__(self, risk: Risk) -> Risk:
@@ -89,6 +109,7 @@ class NonlinearCheck:
         return risk.corrected(self._measure(risk))
 
     def _holds(self, risk: Risk, correction: Correction) -> bool:
+        """Whether a `correction` from an earlier point is still accurate enough at this one."""
         if not 0.8 < self._pilot_stretch(risk) / correction.pilot_stretch < 1.25:
             return False
         before = correction.pilot
@@ -101,13 +122,15 @@ class NonlinearCheck:
         return bool((doubt <= risk.tolerance(_CHANGED) + spare / 2)[risk.tightened].all())
 
     def _measure(self, risk: Risk) -> Correction:
+        """A new correction: the pilot's shifts, and a sample for curved limits near their bound."""
         linear = risk.corrected(None)
         pilot = self._pilot(risk, self._pilot_stretch(risk), _PILOT_DRAWS)
         curved = risk.tightened & (pilot.tail_effect > linear.tolerance(_CURVED))
         spare = risk.headroom - linear.wanted_headroom - pilot.mean
         near = risk.tightened & (spare < 4 * pilot.tail_effect + linear.tolerance(0.5))
         wanted = np.flatnonzero(near & (curved | (self._draws is not None)))
-        wanted = wanted[np.argsort((spare / (pilot.tail_effect + linear.noise))[wanted])]
+        relative_spare = spare / (pilot.tail_effect + linear.noise)
+        wanted = wanted[np.argsort(relative_spare[wanted])]
         correction = Correction(
             shift=pilot.mean * (np.abs(pilot.mean) > linear.tolerance(_NEGLIGIBLE)),
             sample=None,
@@ -126,6 +149,7 @@ class NonlinearCheck:
         return correction
 
     def _pilot(self, risk: Risk, stretch: float, count: int) -> _Pilot:
+        """AC less linear deviations of all rows, in the first `count` of the pilot's draws."""
         draws = risk.problem.errors.stretched(self._pilot_errors[:count], stretch)
         deviations, converged = ac_deviations(risk, np.arange(len(risk.limits)), draws)
         residuals = deviations - risk.all_deviations(draws)
@@ -140,7 +164,9 @@ class NonlinearCheck:
         return draws.astype(float)
 
     def _pilot_stretch(self, risk: Risk) -> float:
-        problem, epsilon = risk.problem, float(risk.epsilon[risk.tightened].min())
+        """The factor, at least 1, that brings the widest margin to `_PILOT_SCORE`."""
+        problem = risk.problem
+        epsilon = float(risk.epsilon[risk.tightened].min())
         reach = float(problem.distribution.score(np.array(epsilon)))
         if problem.errors.shape is not None:
             ends = np.interp([-reach, reach], SCORES, problem.errors.shape)
@@ -166,7 +192,8 @@ class NonlinearCheck:
     def _scenarios(self, epsilon: float) -> tuple[Floats, Surrogate]:
         """The problem's own, or else normal ones, which are drawn at the first need."""
         if self._pool is None:
-            errors, scenarios = self._problem.errors, self._problem.scenarios
+            errors = self._problem.errors
+            scenarios = self._problem.scenarios
             if scenarios is None:
                 wanted = 2 ** np.ceil(np.log2(_EXCEEDANCES / epsilon))
                 count = min(wanted, _MOST_SCENARIOS, _MOST_VALUES / len(errors.mean))
@@ -176,11 +203,14 @@ class NonlinearCheck:
         return self._pool
 
     def _with_sample(self, risk: Risk, correction: Correction, wanted: Ints) -> Correction:
-        problem, epsilon = risk.problem, float(risk.epsilon[risk.tightened].min())
+        """`correction` with the tails of the `wanted` rows, the first ones if not all fit."""
+        problem = risk.problem
+        epsilon = float(risk.epsilon[risk.tightened].min())
         scenarios, surrogate = self._scenarios(epsilon)
         if risk.clip:
             surrogate = Surrogate(risk.errors, risk.scenarios)
-        count, stretch = len(scenarios), problem.stretch
+        count = len(scenarios)
+        stretch = problem.stretch
         if problem.scenarios is None:
             stretch = problem.distribution.stretch(epsilon, _FEWEST_EXCEEDANCES / count)
             scenarios = problem.errors.stretched(scenarios, stretch)
@@ -198,9 +228,8 @@ class NonlinearCheck:
 
     def _request(self, risk: Risk, rows: Ints, count: int, stretch: float) -> Request:
         problem = risk.problem
-        allowed = problem.distribution.allowed(
-            risk.with_power_flow(risk.epsilon)[rows], count, stretch
-        )
+        epsilon = risk.with_power_flow(risk.epsilon)[rows]
+        allowed = problem.distribution.allowed(epsilon, count, stretch)
         counted = allowed + 1.0
         if problem.joint is not None and problem.scenarios is not None:
             # Only the union counts, in which the limits' independent errors partly cancel.
@@ -219,7 +248,8 @@ def _likeness(
     risk: Risk, linear: Floats, residuals: Floats, epsilon: Floats, stretch: float
 ) -> Floats:
     """The overlap of the linear and the AC tail, times the ratio of their lengths up to 1."""
-    distribution, count = risk.problem.distribution, linear.shape[1]
+    distribution = risk.problem.distribution
+    count = linear.shape[1]
     if distribution.sampled:  # the linear margins are those of this very sample
         return np.zeros(len(linear))
     fewest = distribution.probability(np.array(_FEWEST_EXCEEDANCES), count, stretch)

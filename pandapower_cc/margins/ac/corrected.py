@@ -14,7 +14,8 @@ class ShiftedReformulation:
     """For limits whose response is as good as straight: the distribution only moves."""
 
     def __init__(self, linear: Reformulation, shift: Floats) -> None:
-        self._linear, self._shift = linear, shift
+        self._linear = linear
+        self._shift = shift
 
     @property
     def scale(self) -> Floats:
@@ -35,7 +36,9 @@ class AcReformulation:
     """
 
     def __init__(self, response: Response, others: Reformulation, sample: Sample) -> None:
-        self._response, self._others, self._sample = response, others, sample
+        self._response = response
+        self._others = others
+        self._sample = sample
         distribution = response.problem.distribution
         linear = response.deviations(sample.rows, sample.scenarios)
         self._linear = Quantiles(linear, distribution, sample.stretch)
@@ -43,21 +46,24 @@ class AcReformulation:
 
     @cached_property
     def scale(self) -> Floats:
-        rows, scale = self._sample.rows, self._others.scale.copy()
+        rows = self._sample.rows
+        scale = self._others.scale.copy()
         epsilon = self._response.limits.epsilon[rows]
         spread = np.maximum(np.maximum(self._response.std, scale)[rows], self._ac.halving(epsilon))
         scale[rows] = self._ac.scale(epsilon, spread)
         return scale
 
     def margins(self, epsilon: Floats) -> Floats:
-        rows, margins = self._sample.rows, self._others.margins(epsilon)
+        rows = self._sample.rows
+        margins = self._others.margins(epsilon)
         sampled = self._ac.margins(epsilon[rows]) + self._sampling_error(margins, epsilon)
         # Where hardly a scenario has a power flow, the sample says nothing about a limit.
         margins[rows] = np.where(np.isfinite(sampled), sampled, margins[rows])
         return margins
 
     def probability(self, headroom: Floats) -> Floats:
-        rows, probability = self._sample.rows, self._others.probability(headroom)
+        rows = self._sample.rows
+        probability = self._others.probability(headroom)
         edge = (headroom + self._response.noise)[rows] - self._own_sampling_error
         counted = self._ac.probability(edge)
         # Beyond the last scenario the count says no more, but the linear tail does.
@@ -71,7 +77,8 @@ class AcReformulation:
     @cached_property
     def _resolution(self) -> float:
         """The most that the risk of a limit can be taken to be if no scenario breaks it."""
-        distribution, sample = self._response.problem.distribution, self._sample
+        distribution = self._response.problem.distribution
+        sample = self._sample
         one = np.array(0 if distribution.name == "empirical" else 1)
         return float(distribution.probability(one, len(sample.scenarios), sample.stretch))
 
