@@ -16,7 +16,10 @@ from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 from pandapower_cc.sensitivity.jacobian import Linearisation
 
 _COLUMNS_AT_ONCE = 32
+"""Solutions with J are dense, so only this many are held at a time."""
+
 _MOST_ROUNDS = 12
+"""Of fixing the units that are beyond a limit, and solving again."""
 
 _AT_SET_POINT = 1e-7
 """In p.u.: the solver's noise."""
@@ -27,8 +30,11 @@ _VALUES_AT_ONCE = 150_000
 _MOST_EXACT = 5e4
 """Draws times buses squared. Beyond it, products over all draws beat a factorisation for each."""
 
-_ACCURACY, _MOST_STEPS = 0.02, 40
-"""Of the iterative solve: the part of a bus's Q deviation that may be left, and its effort."""
+_ACCURACY = 0.02
+"""The part of a bus's Q deviation that the iterative solve may leave."""
+
+_MOST_STEPS = 40
+"""Of the iterative solve."""
 
 _SMALLEST_BUS = 0.01
 """A bus's Q deviation counts as at least this part of the median one."""
@@ -38,21 +44,21 @@ class Saturation:
     """The regulated buses whose units can saturate, at one point."""
 
     def __init__(self, linear: Linearisation) -> None:
-        opf, point = linear.opf, linear.point
-        units, n_bus = opf.units, opf.grid.n_bus
+        opf = linear.opf
+        point = linear.point
+        units = opf.units
+        n_bus = opf.grid.n_bus
         self._linear = linear
         chosen = np.flatnonzero(units.saturates)
-        self.buses, first, at = np.unique(units.bus[chosen], True, True)
+        self.buses, first, at = np.unique(units.bus[chosen], return_index=True, return_inverse=True)
         self.unit = chosen[first]
         """One unit of each bus. Its Q moves by `share` of the bus's."""
         self.share = units.q_share[self.unit]
         self.unknown = n_bus + self.buses
         """The position of each bus's Q in x, and of its voltage among the variables."""
-        bounds, q, share = (
-            opf.limits.bounds(opf.layout.size),
-            point.q[chosen],
-            units.q_share[chosen],
-        )
+        bounds = opf.limits.bounds(opf.layout.size)
+        q = point.q[chosen]
+        share = units.q_share[chosen]
         below = (bounds.lower[opf.layout.q][chosen] - q) / share
         above = (bounds.upper[opf.layout.q][chosen] - q) / share
         self.lowest = np.minimum(max_by(at, below, len(first)), 0.0)
@@ -69,7 +75,8 @@ class Saturation:
     @cached_property
     def injection(self) -> sparse.csc_array:
         """What a voltage step at each bus injects into [P, Q]."""
-        opf, point = self._linear.opf, self._linear.point
+        opf = self._linear.opf
+        point = self._linear.point
         demand = equations.net_demand(opf.grid, opf.units, point.p + 1j * point.q)
         values = equations.voltage_derivatives(opf.grid, point.va, point.vm, demand)
         size = 2 * opf.grid.n_bus
@@ -85,7 +92,8 @@ class Saturation:
     def direct(self) -> sparse.csr_array:
         """The outputs that a voltage step moves by itself: that voltage, and its branches' flows."""
         opf = self._linear.opf
-        layout, size = opf.layout, 2 * opf.grid.n_bus
+        layout = opf.layout
+        size = 2 * opf.grid.n_bus
         flows = opf.flows(self._linear.point)
         gradient = flows.gradient * np.exp(-1j * np.angle(flows.value))
         parts = [
@@ -140,9 +148,8 @@ class Saturation:
         `free` is their Q change without saturation.
         """
         stiffness = self.stiffness(which)[which].astype(free.dtype)
-        lowest, highest = (
-            end[which, None].astype(free.dtype) for end in (self.lowest, self.highest)
-        )
+        lowest = self.lowest[which, None].astype(free.dtype)
+        highest = self.highest[which, None].astype(free.dtype)
         offset = self.offset[which, None].astype(free.dtype)
         q = free + stiffness @ offset
         batches = np.array_split(q, max(q.size // _VALUES_AT_ONCE, 1), axis=1)
@@ -152,7 +159,8 @@ class Saturation:
 
 def _switching(stiffness: Floats, lowest: Floats, highest: Floats, q: Floats) -> Floats:
     """The rounds of `runpp` in the linear model, from the Q changes `q`."""
-    steps, draws = np.zeros_like(q), np.arange(q.shape[1])
+    steps = np.zeros_like(q)
+    draws = np.arange(q.shape[1])
     active = np.zeros(q.shape, bool)
     squares = _dot(q.T, q.T)
     enough = _ACCURACY**2 * np.maximum(squares, _SMALLEST_BUS**2 * np.median(squares))
@@ -166,10 +174,10 @@ def _switching(stiffness: Floats, lowest: Floats, highest: Floats, q: Floats) ->
         if not going.all():
             draws = draws[going]
             q, gap, active = (np.compress(going, each, axis=1) for each in (q, gap, active))
-        few = len(draws) * len(q) ** 2 <= _MOST_EXACT
-        more = (
-            held_steps(stiffness, active, gap) if few else _iterated(stiffness, active, gap, enough)
-        )
+        if len(draws) * len(q) ** 2 <= _MOST_EXACT:
+            more = held_steps(stiffness, active, gap)
+        else:
+            more = _iterated(stiffness, active, gap, enough)
         steps[:, draws] += more
         q = q + stiffness @ more
     return steps
@@ -217,4 +225,5 @@ def _iterated(stiffness: Floats, active: Mask, gap: Floats, enough: Floats) -> F
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
+    """Column by column."""
     return np.einsum("ij,ij->j", first, second)

@@ -15,6 +15,8 @@ from pandapower_cc.sensitivity.selected_inversion import BadPivot
 logger = logging.getLogger(__name__)
 
 _COLUMNS_AT_ONCE = 32
+"""Solutions with J are dense, so only this many are held at a time."""
+
 _MOST_PLAIN_SOLVES = 150
 """With more independent errors than this, selected inversion is faster than a solve for each."""
 
@@ -38,7 +40,9 @@ class Moments:
 
 
 def spread(linear: Linearisation, errors: ForecastErrors) -> Moments:
-    size, at_voltage = linear.opf.layout.size, sparse.diags_array(linear.demand_factor)
+    """The moments in p.u.: the sum of what the independent errors and the common factors cause."""
+    size = linear.opf.layout.size
+    at_voltage = sparse.diags_array(linear.demand_factor)
     injection = at_voltage @ errors.injection
     moments = _own_moments(linear, sparse.csc_array(at_voltage @ errors.own_columns))
     for first in range(0, errors.factors.shape[1], _COLUMNS_AT_ONCE):
@@ -61,6 +65,7 @@ def _moments(linear: Linearisation, columns: Floats) -> Floats:
 
 
 def _own_moments(linear: Linearisation, columns: sparse.csc_array) -> Floats:
+    """`moments_by_columns`, by selected inversion where that is faster and stable."""
     if columns.shape[1] > _MOST_PLAIN_SOLVES and linear.opf.grid.n_branch:
         try:
             return independent_moments(linear, columns)
