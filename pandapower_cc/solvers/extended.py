@@ -38,9 +38,12 @@ class Extension:
 
 
 class ExtendedProgram:
+    """The extension's variables and rows follow those of `base`."""
+
     def __init__(self, base: OpfProgram, extension: Extension) -> None:
         n_row, n_column = base.shape
-        self._base, self._extension = base, extension
+        self._base = base
+        self._extension = extension
         of_opf = extension.of_opf.copy()
         of_opf.resize(of_opf.shape[0], n_column)
         added = sparse.hstack([of_opf, extension.of_own], format="coo")
@@ -54,7 +57,8 @@ class ExtendedProgram:
         self._linear = sparse.coo_array((values, (rows, columns)), self.shape)
         self._cost = extension.cost / base.cost_unit
         cones = np.arange(len(extension.weight))
-        self._cone_rows, self._cone_columns = n_row + cones, n_column + cones
+        self._cone_rows = n_row + cones
+        self._cone_columns = n_column + cones
         self.jacobian_pattern = join_patterns(
             [
                 base.jacobian_pattern,
@@ -88,6 +92,7 @@ class ExtendedProgram:
         return np.concatenate([own, multipliers[self._cone_rows] * bend])
 
     def _cones(self, x: Floats) -> tuple[Floats, Floats]:
+        """For each hyperbola: y - centre, and hypot(y - centre, floor)."""
         offset = x[self._cone_columns] - self._extension.centre
         return offset, np.hypot(offset, self._extension.floor)
 
@@ -100,9 +105,8 @@ class ExtendedProgram:
         x = np.r_[own.x, self._extension.start]
         if self._extension.multipliers is None:
             return Iterate(x, np.zeros(self.shape[1]), np.zeros(self.shape[0]))
-        of_variables, of_rows = (
-            each / self._base.cost_unit for each in self._extension.multipliers
-        )
+        unit = self._base.cost_unit
+        of_variables, of_rows = (each / unit for each in self._extension.multipliers)
         return Iterate(x, np.r_[own.of_variables, of_variables], np.r_[own.of_constraints, of_rows])
 
     def own_part(self, found: Iterate) -> Iterate:

@@ -38,10 +38,14 @@ _COMMON = {
 
 
 def _warm(barrier: float, push: float, max_iter: int) -> dict[str, Any]:
-    pushed = ("bound", "slack_bound", "mult_bound")
+    """IPOPT's options for a warm start. `push` is how far the start is moved off its bounds."""
     return {
-        **{"warm_start_init_point": "yes", "mu_init": barrier, "max_iter": max_iter},
-        **{f"warm_start_{what}_push": push for what in pushed},
+        "warm_start_init_point": "yes",
+        "mu_init": barrier,
+        "max_iter": max_iter,
+        "warm_start_bound_push": push,
+        "warm_start_slack_bound_push": push,
+        "warm_start_mult_bound_push": push,
     }
 
 
@@ -56,8 +60,13 @@ _EXTENDED: Attempts = (*_OTHER_DEMAND, {"max_iter": 80})
 """A step of a policy's variables, too, brings an unknown number of limits to change sides."""
 
 _CLOSE = 1e-2
+"""In p.u.: a start counts as within its bounds, or as balanced, if it misses by less."""
+
 _NEAR = 0.6
+"""A quantity is near its bound if a change by this part of its size would break it."""
+
 _LEAVE_OUT_FROM_BUSES = 200
+"""A smaller grid keeps all its limits in the program."""
 
 _SCALED = {"nlp_scaling_method": "gradient-based"}
 """IPOPT then settles the penalties first, in far fewer iterations."""
@@ -79,6 +88,8 @@ _STATIONARY = {"dual_inf_tol": 1e-4}
 
 
 class Wrapper(Program, Protocol):
+    """A program that is built around the OPF's."""
+
     def bounds(self, bounds: Bounds) -> tuple[Bounds, Bounds]: ...
     def iterate(self, point: Point) -> Iterate: ...
 
@@ -99,7 +110,8 @@ class IpoptSolver:
         self, opf: Opf, options: SolverOptions, earlier: "IpoptSolver | None" = None
     ) -> None:
         """`earlier` solved an OPF of the same structure, and hands over what it has built."""
-        self._opf, self.options = opf, options
+        self._opf = opf
+        self.options = options
         self._built: tuple[OpfProgram, Ipopt] | None = None
         self._near: Mask = earlier._near if earlier else np.zeros(opf.layout.size, bool)
         self._ipopts: dict[type, Ipopt] = earlier._ipopts if earlier else {}
@@ -128,7 +140,8 @@ class IpoptSolver:
 
         def attempt(base: OpfProgram, _: Ipopt) -> Solution:
             program = ElasticProgram(base, slacks)
-            ipopt, limits = self._ipopt(program), program.bounds(wanted, hard)
+            ipopt = self._ipopt(program)
+            limits = program.bounds(wanted, hard)
             found, iterations = self._first_success(
                 ipopt, limits, program.iterate(start, wanted), attempts
             )
@@ -161,9 +174,9 @@ class IpoptSolver:
         if is_penalised(start):
             attempts = [each | self._penalised() | _STATIONARY for each in attempts]
         ipopt = self._ipopt(program)
-        return program, *self._first_success(
-            ipopt, program.bounds(bounds), program.iterate(start), attempts
-        )
+        limits = program.bounds(bounds)
+        found, iterations = self._first_success(ipopt, limits, program.iterate(start), attempts)
+        return program, found, iterations
 
     def solve_extended(
         self, extension: Extension, bounds: Bounds, start: Point
@@ -190,6 +203,7 @@ class IpoptSolver:
     def _checked(
         self, attempt: Callable[[OpfProgram, Ipopt], Solution], bounds: Bounds, start: Point
     ) -> Solution:
+        """Repeats `attempt` with more limits in the program, until none left out is broken."""
         spent = 0
         while True:
             program, ipopt = self._program(bounds, start)
@@ -210,6 +224,7 @@ class IpoptSolver:
         start: Iterate,
         attempts: Attempts,
     ) -> tuple[Iterate, int]:
+        """The solution of the first options that succeed, and the iterations of all tried."""
         spent = 0
         for options in attempts:
             try:
@@ -217,12 +232,14 @@ class IpoptSolver:
                 return found, spent + iterations
             except SolveFailed as failure:
                 failure.raise_if_final()
-                status, spent = failure.status, spent + (failure.iterations or 0)
+                status = failure.status
+                spent = spent + (failure.iterations or 0)
         raise SolveFailed(status, spent)
 
     def _program(self, bounds: Bounds, start: Point) -> tuple[OpfProgram, Ipopt]:
         """Built anew only when the set of constraints changes, which after the first solve only grows."""
-        opf, own = self._opf, self._opf.own_bounds
+        opf = self._opf
+        own = self._opf.own_bounds
         watched = np.isfinite(own.lower) | np.isfinite(own.upper)
         if start.prices and opf.grid.n_bus >= _LEAVE_OUT_FROM_BUSES:
             self._near |= self._near_bound(bounds, start)
@@ -234,7 +251,9 @@ class IpoptSolver:
         return self._built
 
     def _ipopt(self, program: Program) -> Ipopt:
-        kept, heartbeat = self._ipopts.get(type(program)), self.options.heartbeat
+        """The instance kept for this kind of program if it can take this one, or a new one."""
+        kept = self._ipopts.get(type(program))
+        heartbeat = self.options.heartbeat
         if kept is None or not kept.take(program, heartbeat):
             kept = self._ipopts[type(program)] = Ipopt(program, heartbeat)
         return kept

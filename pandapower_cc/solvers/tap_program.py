@@ -23,8 +23,11 @@ class TapProgram(OpfProgram):
     def __init__(self, opf: Opf, watched: Ints, start: Point) -> None:
         super().__init__(opf, watched, start)
         assert opf.taps is not None
-        self._unmoved, self._taps, self._at = opf, opf.taps, opf.taps.position
-        self._own, self._positions = slice(self.shape[1]), slice(self.shape[1], None)
+        self._unmoved = opf
+        self._taps = opf.taps
+        self._at = opf.taps.position
+        self._own = slice(self.shape[1])
+        self._positions = slice(self.shape[1], None)
         self._moving = opf.taps.y_self.place
         self._is_watched = np.isin(self._moving, self._ends)
         self._moving_watched = np.searchsorted(self._ends, self._moving[self._is_watched])
@@ -45,7 +48,8 @@ class TapProgram(OpfProgram):
     def jacobian(self, x: Floats) -> Floats:
         """After the base's: the balances at moving ends and at shunts, and watched flows, by taps."""
         own = super().jacobian(self._move(x))
-        point, first = self.opf.point(x), self._derivative(1)
+        point = self.opf.point(x)
+        first = self._derivative(1)
         powers = Flows(first, point.va, point.vm, self._moving).value
         shunts = self._shunt_change(1).conj() * point.vm[self._taps.shunt.place] ** 2
         flow, slope = (self._watched_flows(grid, point).value for grid in (self.opf.grid, first))
@@ -55,7 +59,8 @@ class TapProgram(OpfProgram):
     def hessian(self, x: Floats, objective_weight: float, multipliers: Floats) -> Floats:
         """After the base's: by tap and `end_variables`, by tap and shunt voltage, by tap twice."""
         own = super().hessian(self._move(x), objective_weight, multipliers)
-        point, grid = self.opf.point(x), self.opf.grid
+        point = self.opf.point(x)
+        grid = self.opf.grid
         price = (multipliers[: grid.n_bus] + 1j * multipliers[grid.n_bus : 2 * grid.n_bus]).conj()
         grids = grid, self._derivative(1), self._derivative(2)
         first, second = (Flows(each, point.va, point.vm, self._moving) for each in grids[1:])
@@ -100,19 +105,26 @@ class TapProgram(OpfProgram):
         return x[self._own]
 
     def _derivative(self, order: int) -> Grid:
+        """A grid whose admittances are their derivatives by the taps, at the present positions."""
         return self._taps.derivative(self._unmoved.grid, self._at, order)
 
     def _shunt_change(self, order: int) -> Floats:
+        """The derivative of this order of each switched shunt's admittance, in p.u."""
         return self._taps.shunt.change(self._at - self._taps.position, order)
 
     def _watched_flows(self, grid: Grid, point: Point) -> Flows:
+        """At the branch ends that a tap moves and that have a row in the program."""
         ends = self._moving[self._is_watched]
         return Flows(grid, point.va, point.vm, ends, per_volt=self.opf.limit_current)
 
     def _extend_patterns(self, first: int) -> None:
-        grid, taps = self.opf.grid, self._taps
-        of_end, of_shunt = first + taps.y_self.tap, first + taps.shunt.tap
-        near, bus = grid.near[self._moving], taps.shunt.place
+        """In the order of `jacobian` and `hessian`. `first` is the first tap's column."""
+        grid = self.opf.grid
+        taps = self._taps
+        of_end = first + taps.y_self.tap
+        of_shunt = first + taps.shunt.tap
+        near = grid.near[self._moving]
+        bus = taps.shunt.place
         self.jacobian_pattern = join_patterns(
             [
                 self.jacobian_pattern,
