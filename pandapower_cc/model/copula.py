@@ -16,6 +16,7 @@ _DEGREE = 24
 """Of the Hermite series, whose terms beyond it are lost at the ends of `SCORES`."""
 
 _WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+"""The standard normal probability of each of `SCORES`."""
 
 
 def with_shape(errors: ForecastErrors, shape: Floats) -> ForecastErrors:

@@ -22,6 +22,8 @@ LEEWAY = 1.25
 """With this, a long history costs nothing: from 100 / ε rows or so its margins are the plain ones."""
 
 _TABULATED_SCORES = np.r_[-3.0, -1.0, np.linspace(0.0, 4.0, 161), 6.0, 10.0]
+"""The scores between which tolerance factors are interpolated."""
+
 _FAR = 1e6
 """A score beyond every margin, up to which the table is continued as a straight line."""
 
@@ -94,7 +96,8 @@ class Distribution:
 
 def observations_needed(epsilon: float, limits: int = 1) -> int:
     """The shortest history whose extremes vouch for ε on so many binding limits together."""
-    short, enough = limits - 1, int(np.ceil((2 * limits + 5) / epsilon))
+    short = limits - 1
+    enough = int(np.ceil((2 * limits + 5) / epsilon))
     while enough - short > 1:
         middle = (short + enough) // 2
         if _risk(np.array(limits), middle) <= epsilon:
@@ -115,6 +118,7 @@ def _score(name: str, epsilon: Floats) -> Floats:
 
 
 def _tail(name: str, score: Floats) -> Floats:
+    """The inverse of `_score`."""
     if name not in ("any", "unimodal"):
         return ndtr(-score)
     cantelli = 1 / (1 + score.clip(0.0, 1e100) ** 2)

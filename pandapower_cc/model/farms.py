@@ -26,7 +26,9 @@ class Clip:
         """A copy of `errors`, shape (draws, errors), with those of the farms clipped."""
         # Bounds for all columns are far faster than picking some out.
         shift, low, high = np.repeat([[0.0], [-np.inf], [np.inf]], errors.shape[1], axis=1)
-        shift[self.error], low[self.error], high[self.error] = self.shift, self.low, self.high
+        shift[self.error] = self.shift
+        low[self.error] = self.low
+        high[self.error] = self.high
         clipped = errors + shift.astype(errors.dtype)
         np.maximum(clipped, low.astype(errors.dtype), out=clipped)
         return np.minimum(clipped, high.astype(errors.dtype), out=clipped)
@@ -73,6 +75,7 @@ class Farms:
         return np.where(self.capped, np.where(curtailed, output, above), np.inf)
 
     def clip(self, p: Floats, chosen: Floats | None) -> Clip:
+        """What the farms' errors become at the units' `p` and `chosen` caps."""
         output = self.output(p)
         top = np.minimum(self.installed, self.caps(p, chosen))
         shift = np.nan_to_num(self.forecast - output)

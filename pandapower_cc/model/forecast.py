@@ -53,9 +53,11 @@ class ForecastErrors:
         return sparse.csc_array(self.injection * self.own_std)[:, self.own_std > 0]
 
     def covariance_times(self, columns: Floats) -> Floats:
+        """The covariance in MW² times `columns`, shape (errors, any), without forming it."""
         return self.own_std[:, None] ** 2 * columns + self.factors @ (self.factors.T @ columns)
 
     def scaled(self, factor: float) -> "ForecastErrors":
+        """Errors that inject `factor` times as much. Their own moments and draws stay the same."""
         of_units = None if self.of_units is None else self.of_units * factor
         return replace(self, injection=self.injection * factor, of_units=of_units)
 
@@ -85,7 +87,8 @@ class ForecastErrors:
         """Draws to take quantiles from: the whole history, or a Latin hypercube sample."""
         if self.history is not None:
             return self.history
-        scores, strata = self._scores(rng, count), ndtri((np.arange(count) + 0.5) / count)
+        scores = self._scores(rng, count)
+        strata = ndtri((np.arange(count) + 0.5) / count)
         np.put_along_axis(scores, scores.argsort(axis=0), strata[:, None], axis=0)
         return self._shaped(scores)
 
@@ -113,13 +116,15 @@ class ForecastErrors:
         return _combined(normals, own_std, factors) / np.where(self.std > 0, self.std, 1.0)
 
     def _shaped(self, scores: Floats) -> Floats:
+        """Errors in MW or Mvar from standard normal `scores`, shape (draws, errors)."""
         standardised = scores if self.shape is None else np.interp(scores, SCORES, self.shape)
         return self.mean + self.std * standardised
 
 
 def _combined(normals: Floats, own_std: Floats, factors: Floats) -> Floats:
     """Errors from independent normals: a column for each `own_std` above 0, then for each factor."""
-    own_std, factors = own_std.astype(normals.dtype), factors.astype(normals.dtype)
+    own_std = own_std.astype(normals.dtype)
+    factors = factors.astype(normals.dtype)
     has_own = own_std > 0
     count = np.count_nonzero(has_own)
     errors = normals[:, :count] * own_std[has_own]

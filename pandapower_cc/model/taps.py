@@ -42,6 +42,7 @@ class Taps:
         return len(self.position)
 
     def moved(self, grid: Grid, positions: Floats) -> Grid:
+        """`grid`, which is the one at `position`, with the taps at `positions`."""
         change = self.derivative(grid, positions, 0)
         return replace(
             grid,
