@@ -21,7 +21,8 @@ _NODES = 5
 
 
 def is_free(table: Table) -> Mask:
-    return table.in_service & table["controllable" if table.name == "shunt" else "tap_controllable"]
+    """The rows whose position the OPF chooses."""
+    return table.in_service & table[_flag(table)]
 
 
 def has_free_taps(tables: Tables) -> bool:
@@ -32,9 +33,8 @@ def tap_faults(tables: Tables) -> Iterator[Fault]:
     for table in (tables[name] for name in POSITION):
         lowest, highest = _range(table)
         columns = "max_step" if table.name == "shunt" else "tap_min and tap_max"
-        flag = "controllable" if table.name == "shunt" else "tap_controllable"
         problem = f"needs {columns}, with at least one whole step in the range"
-        yield from table.faults(is_free(table) & ~(lowest <= highest), flag, problem)
+        yield from table.faults(is_free(table) & ~(lowest <= highest), _flag(table), problem)
 
 
 def given_positions(tables: Tables) -> Floats:
@@ -44,7 +44,8 @@ def given_positions(tables: Tables) -> Floats:
         position = table[POSITION[table.name]]
         if table.name != "shunt":
             position = np.where(np.isnan(position), table["tap_neutral"], position)
-        parts.append(np.clip(np.nan_to_num(position).round(), *_range(table))[is_free(table)])
+        nearest = np.clip(np.nan_to_num(position).round(), *_range(table))
+        parts.append(nearest[is_free(table)])
     return np.concatenate(parts)
 
 
@@ -100,7 +101,12 @@ def idle_tap_faults(network: Network, taps: Taps) -> Iterator[Fault]:
         yield from table.faults(rows, "tap_controllable", problem)
 
 
+def _flag(table: Table) -> str:
+    return "controllable" if table.name == "shunt" else "tap_controllable"
+
+
 def _range(table: Table) -> tuple[Floats, Floats]:
+    """Each row's lowest and highest whole step."""
     if table.name == "shunt":
         return np.zeros(len(table)), np.floor(table["max_step"])
     return np.ceil(table["tap_min"]), np.floor(table["tap_max"])
@@ -117,13 +123,15 @@ def _by_table(tables: Tables) -> Iterator[tuple[Table, Ints]]:
 
 def _branch_ends(network: Network) -> tuple[Ints, Ints]:
     """Both ends of each live branch of a free transformer, and its tap."""
-    branches, taps = [], []
+    branches = []
+    taps = []
     for table, mine in _by_table(network.tables):
         if table.name != "shunt" and len(mine):
             by_winding = network.branch(table.name).reshape(-1, len(table))[:, is_free(table)]
             branches += by_winding.ravel().tolist()
             taps += np.resize(mine, by_winding.size).tolist()
-    branch, tap = np.array([branches, taps], np.int64)[:, np.array(branches, int) >= 0]
+    live = np.array(branches, int) >= 0
+    branch, tap = np.array([branches, taps], np.int64)[:, live]
     return np.r_[branch, network.grid.n_branch + branch], np.tile(tap, 2)
 
 

@@ -20,7 +20,10 @@ _PINNED = 1e-9
 """A range of at most this many MW or Mvar is none."""
 
 BALANCING = ("ext_grid", "gen")
+"""The tables whose units hold a voltage, and share the balancing by default."""
+
 NETTED = ("sgen", "load", "storage")
+"""The tables whose rows are units only if they are controllable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ Blocks = dict[str, Block]
 
 
 def find_units(network: Network) -> Blocks:
+    """The supplied units, numbered block by block."""
     tables = network.tables
     places = [(name, "", network.bus_of(tables[name])) for name in BALANCING]
     for name in NETTED:
@@ -69,7 +73,8 @@ def find_units(network: Network) -> Blocks:
     for side, buses in zip(("from", "to"), ends, strict=True):
         places.append(("dcline", side, np.where(np.minimum(*ends) >= 0, buses, -1)))
     places.append(("xward", "", network.xward_bus()))
-    blocks, count = [], 0
+    blocks = []
+    count = 0
     for name, side, buses in places:
         rows = np.flatnonzero(buses >= 0)
         blocks.append(Block(tables[name], side, rows, count + np.arange(len(rows)), buses[rows]))
@@ -143,12 +148,14 @@ def vm_set_point(block: Block) -> Floats:
 
 
 def _keeps_set_point(block: Block) -> Mask:
+    """The gens and dcline ends whose voltage is not for the OPF to choose."""
     if block.key == "gen" or block.side:
         return ~block["controllable"]
     return np.zeros(len(block.rows), bool)
 
 
 def _set_point(block: Block) -> Complexes:
+    """P + jQ in MW and Mvar, with generation positive."""
     if block.key in NETTED:
         return block.sign * block["scaling"] * (block["p_mw"] + 1j * block["q_mvar"])
     if block.key == "gen":
@@ -160,9 +167,9 @@ def _set_point(block: Block) -> Complexes:
 
 def _span(lower: Floats, upper: Floats) -> Floats:
     """A range in MW or Mvar: infinite if a limit is absent, 0 if the two coincide."""
-    span = np.where((lower > -UNLIMITED) & (upper < UNLIMITED), upper, np.inf) - np.where(
-        lower > -UNLIMITED, lower, 0.0
-    )
+    has_lower = lower > -UNLIMITED
+    has_both = has_lower & (upper < UNLIMITED)
+    span = np.where(has_both, upper, np.inf) - np.where(has_lower, lower, 0.0)
     return np.where(span > _PINNED, span, 0.0)
 
 
@@ -173,6 +180,7 @@ def _unlimited_first(spans: Floats, group: Ints, size: int) -> Floats:
 
 
 def _reactive_weights(network: Network, blocks: Blocks, bus: Ints) -> Floats:
+    """The weights by which the units at one bus share its Q."""
     spans = np.zeros(len(bus))
     spans[blocks["xward"].units] = np.inf
     for key in (*BALANCING, "dcline.from", "dcline.to"):
@@ -185,7 +193,8 @@ def _reactive_weights(network: Network, blocks: Blocks, bus: Ints) -> Floats:
 
 def _balancing_spans(blocks: Blocks, n_unit: int) -> Floats:
     """Each unit's P range in MW; 0 if it is fixed, or an sgen, load or storage with no weight."""
-    spans, gen = np.zeros(n_unit), blocks["gen"]
+    spans = np.zeros(n_unit)
+    gen = blocks["gen"]
     for block in (blocks[key] for key in BALANCING):
         spans[block.units] = _span(block["min_p_mw"], block["max_p_mw"])
     spans[gen.units[is_fixed(gen)]] = 0.0
@@ -197,12 +206,14 @@ def _balancing_spans(blocks: Blocks, n_unit: int) -> Floats:
 
 def _participation(network: Network, blocks: Blocks, bus: Ints, spans: Floats, rule: str) -> Floats:
     """Where no unit has room, the reference still takes the errors, and its limits fall short."""
-    island, n_island = network.grid.island[bus], len(network.grid.reference)
+    island = network.grid.island[bus]
+    n_island = len(network.grid.reference)
     is_reference = _is_reference(blocks)
     if rule != "slack_weight":
         choices = [_unlimited_first(spans, island, n_island), is_reference]
     else:
-        weights, gen = np.zeros(len(bus)), blocks["gen"]
+        weights = np.zeros(len(bus))
+        gen = blocks["gen"]
         for block in (blocks[key] for key in (*BALANCING, *NETTED)):
             weights[block.units] = block["slack_weight"]
         # A gen's weight is 0 by default, even where it is the slack.
@@ -214,7 +225,8 @@ def _participation(network: Network, blocks: Blocks, bus: Ints, spans: Floats, r
 
 def _first_in_island(network: Network, bus: Ints, choices: list[Any]) -> Floats:
     """In each island, the first of these weights of the units that is not all 0 there."""
-    island, weights = network.grid.island[bus], np.zeros(len(bus))
+    island = network.grid.island[bus]
+    weights = np.zeros(len(bus))
     for choice in choices:
         empty = sum_by(island, weights, len(network.grid.reference)) == 0
         weights = np.where(empty[island], choice, weights)
@@ -222,7 +234,9 @@ def _first_in_island(network: Network, bus: Ints, choices: list[Any]) -> Floats:
 
 
 def _links(blocks: Blocks, base: float) -> Links:
-    start, end = blocks["dcline.from"], blocks["dcline.to"]
+    """The dclines, each from the end that takes the power in."""
+    start = blocks["dcline.from"]
+    end = blocks["dcline.to"]
     forward = sends(start)
     return Links(
         sender=np.where(forward, start.units, end.units),
@@ -233,6 +247,7 @@ def _links(blocks: Blocks, base: float) -> Links:
 
 
 def _power_factor_links(blocks: Blocks, n_unit: int) -> Links:
+    """Links from a unit's P to its own Q, which follows all P in [p, q]."""
     ratio = np.concatenate([q_per_p(block) for block in blocks.values()])
     tied = np.flatnonzero(~np.isnan(ratio))
     return Links(tied, n_unit + tied, efficiency=-ratio[tied], loss=np.zeros(len(tied)))

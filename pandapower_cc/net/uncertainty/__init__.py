@@ -14,6 +14,8 @@ from pandapower_cc.formats.decoding import naming
 from pandapower_cc.model.arrays import Floats
 
 MAX_DENSE_LABELS = 10_000
+"""A dense matrix over so many errors takes 800 MB."""
+
 _ROUNDING = 1e-6
 """An eigenvalue of a correlation matrix may lie this far below 0, relative to the largest."""
 
@@ -159,11 +161,8 @@ def square_matrix(
     names, matrix = labelled_values(table, labels, what)
     if len(matrix) != len(names):
         raise InputError(f"{what}: must be square, not {len(matrix)} by {len(names)}")
-    if (
-        labels is None
-        and isinstance(table, pd.DataFrame)
-        and not isinstance(table.index, pd.RangeIndex)
-    ):
+    has_row_labels = isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex)
+    if labels is None and has_row_labels:
         rows = pd.Index([str(label).strip() for label in table.index])
         if set(rows) != set(names):
             raise InputError(
@@ -199,6 +198,7 @@ def factorised(matrix: Floats, what: str) -> tuple[Floats, Floats]:
 
 
 def _bias(mean: Any, labels: tuple[str, ...]) -> Floats:
+    """The `mean` keyword as an array in the order of `labels`. Raises `InputError`."""
     if mean is None:
         return np.zeros(len(labels))
     if not isinstance(mean, pd.Series | dict):

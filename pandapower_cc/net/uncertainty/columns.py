@@ -20,8 +20,10 @@ from pandapower_cc.net.units import Blocks
 logger = logging.getLogger(__name__)
 
 DEFAULT_STD_PERCENT = 5.0
+
 _Q_REACH = 4.0
 """Standard deviations. A limit of Q beyond these clips one draw in 30,000."""
+
 _COLUMNS = ("std_p_percent", "std_p_mw", "std_q_mvar")
 
 
@@ -39,6 +41,7 @@ def std_percent_used(tables: Tables, settings: Settings) -> float | None:
 
 
 def read_uncertainty(tables: Tables, settings: Settings, faults: list[Fault]) -> Uncertainty:
+    """The given `Uncertainty`, or else that of the net's columns. Adds to `faults`."""
     correlated = not (is_number(settings.correlation) and settings.correlation == 0)
     if isinstance(settings.uncertainty, Uncertainty):
         given = {"std_percent": settings.std_percent is not None, "correlation": correlated}
@@ -49,11 +52,9 @@ def read_uncertainty(tables: Tables, settings: Settings, faults: list[Fault]) ->
     if settings.uncertainty is not None:
         problem = f"must be a pandapower_cc.Uncertainty, not {type(settings.uncertainty).__name__}"
         faults.append(Fault(problem, column="uncertainty"))
-    stds = {
-        k: v
-        for name in UNCERTAIN
-        for k, v in _column_stds(tables[name], settings.std_percent).items()
-    }
+    stds: dict[str, float] = {}
+    for name in UNCERTAIN:
+        stds |= _column_stds(tables[name], settings.std_percent)
     size = len(stds)
     independent = Uncertainty(
         tuple(stds), np.zeros(size), np.fromiter(stds.values(), float), np.zeros((size, 0))
@@ -67,34 +68,38 @@ def read_uncertainty(tables: Tables, settings: Settings, faults: list[Fault]) ->
 
 def _column_stds(table: Table, std_percent: float | None) -> dict[str, float]:
     """A Q error of 0 is kept, because it says that Q does not follow P."""
-    percent, scaling = table["std_p_percent"], np.abs(table["scaling"])
+    percent = table["std_p_percent"]
+    scaling = np.abs(table["scaling"])
     if std_percent is not None:
         percent = np.where(np.isnan(percent) & ~table["controllable"], std_percent, percent)
     relative = percent / 100 * np.abs(table["p_mw"])
     p = np.where(np.isnan(table["std_p_mw"]), relative, table["std_p_mw"])
-    return {
-        f"{table.name}.{index}{part}": std
-        for part, stds in (("", p * scaling), (".q_mvar", table["std_q_mvar"] * scaling))
-        for index, std in zip(
-            table.index.tolist(), np.where(table.in_service, stds, np.nan).tolist(), strict=True
-        )
-        if std >= 0
-    }
+    by_label: dict[str, float] = {}
+    for part, stds in (("", p * scaling), (".q_mvar", table["std_q_mvar"] * scaling)):
+        in_service = np.where(table.in_service, stds, np.nan)
+        for index, std in zip(table.index.tolist(), in_service.tolist(), strict=True):
+            if std >= 0:
+                by_label[f"{table.name}.{index}{part}"] = std
+    return by_label
 
 
 def _correlated(tables: Tables, independent: Uncertainty, correlation: Any) -> Uncertainty:
+    """`independent` with a correlation: a matrix, or one number between all errors of P."""
     std = independent.own_std
     if is_number(correlation):
         tied = np.flatnonzero((std > 0) & ["q_mvar" not in label for label in independent.labels])
         own, factors = _equicorrelation(len(tied), correlation)
     else:
         tied, own, factors = _correlation_matrix(tables, independent, correlation)
-    all_own, all_factors = np.ones(len(std)), np.zeros((len(std), factors.shape[1]))
-    all_own[tied], all_factors[tied] = own, factors
+    all_own = np.ones(len(std))
+    all_factors = np.zeros((len(std), factors.shape[1]))
+    all_own[tied] = own
+    all_factors[tied] = factors
     return replace(independent, own_std=std * all_own, factors=std[:, None] * all_factors)
 
 
 def _equicorrelation(size: int, rho: float) -> tuple[Floats, Floats]:
+    """`own_std` and `factors` of `size` errors of variance 1, all correlated by `rho`."""
     if rho >= 0:
         return np.full(size, np.sqrt(1 - rho)), np.full((size, 1), np.sqrt(rho))
     lowest = 1 + (size - 1) * rho
@@ -143,7 +148,8 @@ def _powers(
     network: Network, sources: Sources, places: dict[str, Ints], n_place: int
 ) -> sparse.csc_array:
     """The p.u. of [P, Q] at each place per MW of each error. `places` are by table row, or -1."""
-    size, reactive = len(sources.row), sources.reactive
+    size = len(sources.row)
+    reactive = sources.reactive
     place = np.full(size, -1)
     p = (~reactive).astype(float)
     q = reactive.astype(float)
@@ -163,14 +169,16 @@ def _powers(
 
 def _q_per_p(table: Table) -> Floats:
     """Where the OPF chooses Q freely, the unit holds that Q, and `q_mvar` means nothing."""
-    p, q = table["p_mw"], table["q_mvar"]
+    p = table["p_mw"]
+    q = table["q_mvar"]
     follows = ~table["controllable"] | table["constant_power_factor"]
     return np.divide(q, p, out=np.zeros(len(p)), where=follows & (p != 0))
 
 
 def clipped_q_faults(network: Network, sources: Sources, errors: ForecastErrors) -> list[Fault]:
     """Under `enforce_q_lims`, `runpp` clips an sgen's `q_mvar` to its limits. A run does not."""
-    table, n_bus = network.tables["sgen"], network.grid.n_bus
+    table = network.tables["sgen"]
+    n_bus = network.grid.n_bus
     mine = sources.et == "sgen"
     q_per_error = abs(errors.injection[n_bus:]).sum(axis=0) * network.grid.base_mva
     sizes = q_per_error * (np.abs(errors.mean) + _Q_REACH * errors.std)

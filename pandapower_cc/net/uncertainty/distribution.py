@@ -16,12 +16,20 @@ from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.uncertainty import Uncertainty
 
-_SCENARIOS, _FEWEST_EVEN = 20_000, 2**13
+_SCENARIOS = 20_000
+"""The usual size of a Latin hypercube sample."""
+
+_FEWEST_EVEN = 2**13
+"""The least size of a sample of `normal_draws`."""
+
 _EXCEEDANCES = 200
 """At least this many scenarios are to lie beyond a quantile."""
 
-_USUAL_VALUES, _MOST_VALUES = 1e7, 1e8
-"""Of scenarios times errors."""
+_USUAL_VALUES = 1e7
+"""Scenarios times errors. A sample is larger only where `_EXCEEDANCES` needs it."""
+
+_MOST_VALUES = 1e8
+"""Scenarios times errors that count as fitting in memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +41,10 @@ class Shape:
 
 
 def distribution_name(distribution: Any) -> str:
-    if isinstance(distribution, str | Shape):
-        return distribution if isinstance(distribution, str) else distribution.name
+    if isinstance(distribution, str):
+        return distribution
+    if isinstance(distribution, Shape):
+        return distribution.name
     family = getattr(getattr(distribution, "dist", None), "name", type(distribution).__name__)
     arguments = [*map(str, getattr(distribution, "args", ()))]
     arguments += [f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items()]
@@ -44,7 +54,9 @@ def distribution_name(distribution: Any) -> str:
 def with_distribution(
     problem: Problem, uncertainty: Uncertainty, settings: Settings, faults: list[Fault]
 ) -> Problem:
-    chosen, errors = settings.distribution, problem.errors
+    """`problem` with its distribution, its joint ε, and the scenarios that those need."""
+    chosen = settings.distribution
+    errors = problem.errors
     if settings.joint and isinstance(settings.epsilon, Mapping):
         faults.append(Fault("with joint=True it must be one number", column="epsilon"))
     joint = settings.epsilon_by_kind[0] if settings.joint else None
@@ -62,7 +74,8 @@ def with_distribution(
         errors = _with_shape(errors, chosen, faults)
         observations = _as_if_normal(observations, errors.shape)
     elif name == "normal" and piecewise and errors.size.any():
-        name, draw = "shaped", ForecastErrors.normal_draws
+        name = "shaped"
+        draw = ForecastErrors.normal_draws
         count = _even_count(problem, epsilon, joint is not None)
     if name == "shaped" and count is None:
         cause = "is too small to sample for this many errors"
@@ -114,6 +127,7 @@ def _even_count(problem: Problem, epsilon: float, joint: bool) -> int | None:
 
 
 def _history_length(uncertainty: Uncertainty, epsilon: float, faults: list[Fault]) -> int:
+    """The number of observations. Too few for a margin at `epsilon` are a fault."""
     count = 0 if uncertainty.history is None else len(uncertainty.history)
     least = int(np.ceil(1 / epsilon - 1 - 1e-9))
     if count < least:
@@ -127,6 +141,7 @@ def _history_length(uncertainty: Uncertainty, epsilon: float, faults: list[Fault
 
 
 def _quantiles(distribution: Any, faults: list[Fault]) -> Floats | None:
+    """Standardised, at `SCORES`. None, and a fault, if the distribution has none."""
     if isinstance(distribution, Shape):
         return distribution.quantiles
     try:

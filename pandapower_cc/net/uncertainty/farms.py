@@ -27,6 +27,7 @@ def uncertain_sgens(network: Network, sources: Sources, moves: Mask) -> Ints:
 
 
 def is_capped(table: Table, error: Ints, settings: Settings) -> Mask:
+    """The rows whose cap the run chooses. `error` is the result of `uncertain_sgens`."""
     return table["controllable"] & (error >= 0) & (settings.curtailment == "cap")
 
 
@@ -52,8 +53,10 @@ def read_farms(sgen: Block, error: Ints, settings: Settings, base_mva: float) ->
 
 
 def farm_faults(table: Table, error: Ints, settings: Settings) -> Iterator[Fault]:
-    live, chosen = table.in_service, table["controllable"]
-    capped, has_size = is_capped(table, error, settings), ~np.isnan(table["installed_mw"])
+    live = table.in_service
+    chosen = table["controllable"]
+    capped = is_capped(table, error, settings)
+    has_size = ~np.isnan(table["installed_mw"])
     forecast = np.where(chosen, table["max_p_mw"], table["p_mw"] * table["scaling"])
     above = live & (forecast > table["installed_mw"] * (1 + _ROUNDING))
     negative = live & is_bounded(table, error, settings) & (forecast < 0)
@@ -74,12 +77,13 @@ def farm_faults(table: Table, error: Ints, settings: Settings) -> Iterator[Fault
     problem = "an sgen that balances needs min_p_mw and max_p_mw between 0 and installed_mw"
     yield from table.faults(balances & has_size & ~clipped & ~has_range, "installed_mw", problem)
 
-    if user := _needs_linear_response(settings):
+    if setting := _needs_linear_response(settings):
         first = np.flatnonzero(has_size & (error >= 0))[:1]
-        yield from table.faults(first, "installed_mw", f"cannot be combined with {user}")
+        yield from table.faults(first, "installed_mw", f"cannot be combined with {setting}")
 
 
 def _needs_linear_response(settings: Settings) -> str | None:
+    """The setting that rules out clipped errors, with its reason, if there is one."""
     if isinstance(settings.distribution, str) and settings.distribution in BOUNDS:
         return f'distribution="{settings.distribution}", {NO_SHAPE}'
     if settings.method == "direct":

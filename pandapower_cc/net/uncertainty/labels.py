@@ -51,7 +51,8 @@ def resolve(tables: Tables, labels: Sequence[str], what: str, faults: list[Fault
                 f"stands for {standard}, like another label" if et else _why(text, places, names)
             )
             faults.append(Fault(problem, what, column="label", value=label))
-            et, standard = "", f"?{len(found)}"
+            et = ""
+            standard = f"?{len(found)}"
         found[standard] = (et, rows[et][index] if et else -1, power == "q_mvar")
     parts = np.array(list(found.values()), object).reshape(-1, 3).T
     return Sources(parts[0], parts[1].astype(np.int64), parts[2].astype(bool), list(found))
@@ -62,6 +63,7 @@ def _plain(text: object) -> str:
 
 
 def _names(tables: Tables) -> dict[str, list[tuple[str, int]]]:
+    """The table and index of the loads and sgens that bear each name."""
     names = defaultdict(list)
     for et in UNCERTAIN:
         for index, name in tables[et].source.get("name", pd.Series()).dropna().items():
@@ -73,6 +75,7 @@ def _names(tables: Tables) -> dict[str, list[tuple[str, int]]]:
 def _why(
     text: str, places: list[tuple[str, int]], names: dict[str, list[tuple[str, int]]] | None
 ) -> str:
+    """Why `text` stands for no single element."""
     if places:
         return "is the name of " + " and ".join(f"{et}.{index}" for et, index in places[:5])
     if _LABEL.fullmatch(text):
