@@ -23,6 +23,9 @@ logger = logging.getLogger(__name__)
 
 _REMEDY = "call runcc_opf, runopp or runpp first"
 
+_EXACT_WITHIN = 1e-4
+"""In p.u. Results whose voltages lie further from the exact power flow get a warning."""
+
 
 def read_dispatch(net: pandapowerNet, case: Case) -> Point:
     """The exact power flow of the results' set points. Raises `InputError` if they are stale."""
@@ -35,21 +38,23 @@ def read_dispatch(net: pandapowerNet, case: Case) -> Point:
             "judging it by the limits as they are now",
             changes[0],
         )
-    voltage, power = _voltages(net, case), _powers(net, case)
+    voltage = _voltages(net, case)
+    power = _powers(net, case)
     if not (np.isfinite(voltage).all() and np.isfinite(power).all()):
         raise InputError(f"the net has no result for some elements in service: {_REMEDY}")
     given = Point(np.angle(voltage), np.abs(voltage), power.real, power.imag)
     point = settled(opf, given)
     if point is None:
         raise InputError(f"the results are no power flow of the net as it is now: {_REMEDY}")
-    if np.abs(point.vm * np.exp(1j * point.va) - voltage).max() > 1e-4:
+    if np.abs(point.vm * np.exp(1j * point.va) - voltage).max() > _EXACT_WITHIN:
         logger.warning("the results are no exact power flow of this net: using their set points")
     return replace(point, caps=_caps(net, case))
 
 
 def _caps(net: pandapowerNet, case: Case) -> Floats | None:
     """Each unit's cap in p.u., if the sgens still give what `runcc_opf` chose them for."""
-    block, stored = case.blocks["sgen"], net.get("res_sgen_cc", pd.DataFrame())
+    block = case.blocks["sgen"]
+    stored = net.get("res_sgen_cc", pd.DataFrame())
     if "cap_p_mw" not in stored:
         return None
     cap = stored["cap_p_mw"].reindex(block.table.index).to_numpy(float, na_value=np.nan)
@@ -61,7 +66,8 @@ def _caps(net: pandapowerNet, case: Case) -> Floats | None:
 
 def with_run_factors(net: pandapowerNet, case: Case) -> Problem:
     """The problem with the last run's balancing factors, if its units are still the net's."""
-    problem, opf = case.problem, case.problem.opf
+    problem = case.problem
+    opf = case.problem.opf
     weights = np.zeros(len(opf.units))
     for block in (case.blocks[key] for key in (*BALANCING, *NETTED)):
         stored = net.get(f"res_{block.key}_cc", pd.DataFrame())
@@ -88,9 +94,9 @@ def with_set_points_of_runpp(net: pandapowerNet, problem: Problem) -> Problem:
 
 
 def _results(net: pandapowerNet, table: Table, *columns: str) -> list[Floats]:
-    result = net.get(f"res_{table.name}", pd.DataFrame()).reindex(
-        table.index, columns=list(columns)
-    )
+    """These columns of the table's results, on its rows; NaN where there is none."""
+    stored = net.get(f"res_{table.name}", pd.DataFrame())
+    result = stored.reindex(table.index, columns=list(columns))
     return list(result.to_numpy(float, na_value=np.nan).T)
 
 
@@ -123,17 +129,21 @@ def _possible_results(net: pandapowerNet, network: Network, table: Table, column
 
 
 def _voltages(net: pandapowerNet, case: Case) -> Complexes:
-    network, grid = case.network, case.network.grid
-    voltage, known = np.zeros(grid.n_bus, complex), np.zeros(grid.n_bus, bool)
-    buses, xwards = network.tables["bus"], network.tables["xward"]
+    """At each bus of the grid, in p.u."""
+    network = case.network
+    grid = case.network.grid
+    voltage = np.zeros(grid.n_bus, complex)
+    known = np.zeros(grid.n_bus, bool)
+    buses = network.tables["bus"]
+    xwards = network.tables["xward"]
+    of_buses = np.where(buses.in_service, network.bus(buses.index), -1)
     for at, (vm, va) in (
-        (
-            np.where(buses.in_service, network.bus(buses.index), -1),
-            _results(net, buses, "vm_pu", "va_degree"),
-        ),
+        (of_buses, _results(net, buses, "vm_pu", "va_degree")),
         (network.xward_bus(), _results(net, xwards, "vm_internal_pu", "va_internal_degree")),
     ):
-        voltage[at[at >= 0]], known[at[at >= 0]] = (vm * np.exp(1j * np.radians(va)))[at >= 0], True
+        live = at >= 0
+        voltage[at[live]] = (vm * np.exp(1j * np.radians(va)))[live]
+        known[at[live]] = True
     internal = np.flatnonzero(~known)
     if len(internal):  # star points and open ends, where no current is injected
         rows = grid.ybus[internal]
@@ -142,6 +152,7 @@ def _voltages(net: pandapowerNet, case: Case) -> Complexes:
 
 
 def _powers(net: pandapowerNet, case: Case) -> Complexes:
+    """Each unit's P + jQ in p.u., with generation positive; 0 for an xward."""
     power = np.zeros(len(case.problem.opf.units), complex)
     for block in case.blocks.values():
         if block.key != "xward":

@@ -114,15 +114,12 @@ def _set_dclines(frame: pd.DataFrame, net: pandapowerNet, table: Table) -> None:
     lost = at_from + at_to - table["loss_mw"]
 
     def misfit(sent: Floats) -> Floats:
+        """In MW: how badly the losses fit an end that sends `sent`, plus any negative part."""
         return np.abs(lost - sent * table["loss_percent"] / 100) - np.minimum(sent, 0.0)
 
     forwards = misfit(at_from) <= misfit(at_to)
     sent = np.where(forwards, np.maximum(at_from, _LEAST_FORWARDS), -np.maximum(at_to, 0.0))
     _set(frame, "p_mw", sent, rows)
     for side in ("from", "to"):
-        _set(
-            frame,
-            f"vm_{side}_pu",
-            _voltage(net, table, f"{side}_bus"),
-            rows & table["controllable"],
-        )
+        voltage = _voltage(net, table, f"{side}_bus")
+        _set(frame, f"vm_{side}_pu", voltage, rows & table["controllable"])

@@ -10,8 +10,10 @@ from pandapower_cc.net.case import Case
 
 def sgen_columns(case: Case, risk: Risk) -> dict[str, Floats]:
     """The columns of `res_sgen_cc`, in MW. Only an sgen with a forecast error counts as curtailed."""
-    block, base = case.blocks["sgen"], case.network.grid.base_mva
-    table, error = block.table, case.sgen_errors
+    block = case.blocks["sgen"]
+    base = case.network.grid.base_mva
+    table = block.table
+    error = case.sgen_errors
     expectation = Expectation(risk)
     mean = expectation.mean[: len(risk.point.p)]
     live = case.network.bus_of(table) >= 0
@@ -25,8 +27,9 @@ def sgen_columns(case: Case, risk: Risk) -> dict[str, Floats]:
 
 
 def _caps(risk: Risk) -> Floats:
-    """Per unit, in p.u.; NaN where there is none."""
-    point, farms = risk.point, risk.problem.farms
+    """By unit, in p.u.; NaN where there is none."""
+    point = risk.point
+    farms = risk.problem.farms
     caps = np.full(len(point.p), np.nan)
     if farms:
         caps[farms.unit[farms.capped]] = farms.caps(point.p, point.caps)[farms.capped]

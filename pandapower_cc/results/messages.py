@@ -14,7 +14,10 @@ from pandapower_cc.net.units import can_saturate
 from pandapower_cc.results.risk_table import blame_table, element_names
 
 _MOST_LISTED = 5
+
 _NOTABLE_WIDENING = 1.05
+"""A short history is named as a cause if it widens the margins by more than this factor."""
+
 _REMEDIES = {
     "p_mw": "share the balancing among more units (participation='capacity' or 'optimal')",
     "mvar": "widen the reactive range, or add reactive power nearby",
@@ -77,7 +80,8 @@ def _causes(risk: Risk) -> Iterator[str]:
             f"With probability {risk.diverged:.3g} the errors leave the grid with no power flow, "
             "which counts as breaking every limit."
         )
-    distribution, history = risk.problem.distribution, risk.problem.errors.history
+    distribution = risk.problem.distribution
+    history = risk.problem.errors.history
     if risk.observations_needed and history is not None:
         yield (
             f"A history of {len(history)} rows is too short to vouch for this epsilon: "
@@ -98,10 +102,13 @@ def remedies(short: pd.DataFrame) -> list[str]:
 
 
 def _listed(case: Case, table: pd.DataFrame, detail: Callable[[Any], str]) -> list[str]:
+    """A line for each of the first limits of `table`, which ends in its `detail`."""
     head = table.head(_MOST_LISTED)
     lines = [
         f"  {row['et']} {row['element']}{f' ({name})' if name else ''}, "
         f"{row['limit']} = {row['bound']:g}: {detail(row)}"
         for row, name in zip(head.to_dict("records"), element_names(case.frames, head), strict=True)
     ]
-    return lines + [f"  and {len(table) - len(head)} more"] * (len(table) > len(head))
+    if len(table) > len(head):
+        lines.append(f"  and {len(table) - len(head)} more")
+    return lines

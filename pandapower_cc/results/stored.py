@@ -36,11 +36,13 @@ _AS_GIVEN = (
     *("joint", "participation", "opf_flow_lim", "method", "on_shortfall", "max_iteration"),
     *("acceleration", "seed", "gamma_g", "curtailment", "enforce_q_lims"),
 )
+"""The settings that the summary holds unchanged."""
 
 
 def settings_row(case: Case) -> dict[str, Any]:
     settings = case.settings
-    epsilon, tolerance = settings.epsilon_by_kind, settings.tolerance_by_kind
+    epsilon = settings.epsilon_by_kind
+    tolerance = settings.tolerance_by_kind
     return {
         "epsilon": epsilon[0] if len(set(epsilon)) == 1 else np.nan,
         **{f"epsilon_{kind}": value for kind, value in zip(KINDS, epsilon, strict=True)},
@@ -55,7 +57,8 @@ def settings_row(case: Case) -> dict[str, Any]:
 
 
 def uncertainty_tables(case: Case) -> dict[str, pd.DataFrame]:
-    given, errors = case.uncertainty, case.problem.errors
+    given = case.uncertainty
+    errors = case.problem.errors
     columns = {
         "label": np.array(given.labels, object),
         "forecast_mw": _forecasts(case.network.tables, given.labels),
@@ -125,6 +128,7 @@ def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any
 def _error_keywords(
     net: pandapowerNet, summary: pd.Series, overrides: dict[str, Any]
 ) -> dict[str, Any]:
+    """The stored errors if they still apply, or else the keywords that they came from."""
     if not overrides.keys() & {"std_percent", "correlation"}:
         if forecasts_stand(net):
             return {"uncertainty": _stored_uncertainty(net)}
@@ -146,14 +150,12 @@ def _stored_uncertainty(net: pandapowerNet) -> Uncertainty:
     labels = list(stored["label"])
     if "res_cc_history" in net:
         return Uncertainty.from_samples(net.res_cc_history[labels])
-    factors = (
-        net.res_cc_factors[labels].to_numpy(float).T
-        if "res_cc_factors" in net
-        else np.zeros((len(labels), 0))
-    )
-    return Uncertainty(
-        tuple(labels), stored["mean"].to_numpy(float), stored["own_std"].to_numpy(float), factors
-    )
+    factors = np.zeros((len(labels), 0))
+    if "res_cc_factors" in net:
+        factors = net.res_cc_factors[labels].to_numpy(float).T
+    mean = stored["mean"].to_numpy(float)
+    own_std = stored["own_std"].to_numpy(float)
+    return Uncertainty(tuple(labels), mean, own_std, factors)
 
 
 def forecasts_stand(net: pandapowerNet) -> bool:

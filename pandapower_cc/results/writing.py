@@ -60,7 +60,8 @@ def _own_keys(net: pandapowerNet) -> list[str]:
 
 
 def _power_flow_tables(case: Case, point: Point) -> dict[str, pd.DataFrame]:
-    network, base = case.network, case.network.grid.base_mva
+    network = case.network
+    base = case.network.grid.base_mva
     power = (point.p + 1j * point.q) * base
     powers = {key: block.by_row(power) * block.sign for key, block in case.blocks.items()}
     tables = network.result_tables(point.va, point.vm, powers)
@@ -71,6 +72,7 @@ def _power_flow_tables(case: Case, point: Point) -> dict[str, pd.DataFrame]:
 
 
 def _at_buses(case: Case, values: Floats) -> Floats:
+    """`values` of the grid's buses on the rows of `net.bus`; NaN where a bus is not in the grid."""
     return np.append(values, np.nan)[case.network.bus(case.network.tables["bus"].index)]
 
 
@@ -86,8 +88,11 @@ def _element_tables(case: Case, outcome: Outcome) -> Iterator[tuple[str, pd.Data
 
 
 def _deviations(case: Case, outcome: Outcome) -> dict[str, dict[str, Floats]]:
-    opf, std = outcome.risk.problem.opf, outcome.risk.spread.std
-    at, base = opf.layout, opf.grid.base_mva
+    """Standard deviations and balancing factors, by table and column."""
+    opf = outcome.risk.problem.opf
+    std = outcome.risk.spread.std
+    at = opf.layout
+    base = opf.grid.base_mva
     columns: dict[str, dict[str, Floats]] = {name: {} for name in ELEMENT_TABLES}
     columns["bus"]["std_vm_pu"] = _at_buses(case, std[at.vm])
     columns["bus"]["std_va_degree"] = _at_buses(case, std[at.va] * DEGREE)
@@ -109,14 +114,16 @@ def _deviations(case: Case, outcome: Outcome) -> dict[str, dict[str, Floats]]:
 
 def _tightened_limits(case: Case, outcome: Outcome) -> Iterator[tuple[tuple[str, str], Floats]]:
     """Each limit column of the input, with the margins taken off."""
-    limits, labels = outcome.risk.limits, case.limit_labels
+    limits = outcome.risk.limits
+    labels = case.limit_labels
     inwards = np.zeros(limits.n_limit)
     inwards[limits.limit_id] = -limits.side * outcome.margins * limits.scale
     by_column = labels.groupby(["et", "limit"], sort=False).indices
     for name in ELEMENT_TABLES:
         table = case.network.tables[name]
         for column in filter(_is_limit, table.columns):
-            values, mine = table[column].copy(), by_column.get((name, column), np.zeros(0, int))
+            values = table[column].copy()
+            mine = by_column.get((name, column), np.zeros(0, int))
             rows = labels["row"].to_numpy()[mine]
             if name == "switch":
                 values[rows] = np.nan_to_num(values[rows], nan=100.0)
@@ -131,13 +138,12 @@ def _is_limit(column: str) -> bool:
 
 def _iterations(outcome: Outcome) -> pd.DataFrame:
     changes = np.array([step.change for step in outcome.steps]).T
+    solver_iterations = [step.solver_iterations for step in outcome.steps]
     return pd.DataFrame(
         {
             "cost": [step.cost for step in outcome.steps],
             **{f"change_{name}": row for name, row in zip(_CHANGE_COLUMNS, changes, strict=True)},
-            "solver_iterations": np.array(
-                [step.solver_iterations for step in outcome.steps], float
-            ),
+            "solver_iterations": np.array(solver_iterations, float),
             "seconds": [step.seconds for step in outcome.steps],
             "update": [step.update for step in outcome.steps],
         }
