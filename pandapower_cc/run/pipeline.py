@@ -22,14 +22,14 @@ from pandapower_cc.run.warm_starts import cache_of
 
 
 def run(net: pandapowerNet, keywords: Mapping[str, Any], inside_loop: bool = False) -> None:
+    """With `inside_loop`, there is no warning of controllers that do not act."""
     started = perf_counter()
     case = read_case(net, keywords)
     ignored = [] if inside_loop else list(controller_doubts(net))
     new: dict[str, Any] = {}
     try:
-        case, outcome, backend = solve_case(
-            case, cache_of(net) if case.settings.warm_start else None
-        )
+        cache = cache_of(net) if case.settings.warm_start else None
+        case, outcome, backend = solve_case(case, cache)
         new = results(case, outcome, backend)
         shortfall = _shortfall(case, outcome, new["res_cc_risk"])
     except CCOPFNotConverged:
@@ -50,6 +50,7 @@ def _tell_doubts(case: Case, new: Mapping[str, Any], more: list[Fault]) -> None:
 
 
 def _shortfall(case: Case, outcome: Outcome, table: pd.DataFrame) -> str | None:
+    """The warning for limits that miss their ε, if any. `on_shortfall="raise"` raises it."""
     if table["met"].all():
         return None
     message = shortfall_message(case, outcome.risk, table)

@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-from pandapower_cc.errors import (
-    InputError,
-)
+from pandapower_cc.errors import InputError
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.outcome import Outcome, Step
 from pandapower_cc.method.policies.whole_steps import StepSearch
@@ -26,16 +24,19 @@ from pandapower_cc.solvers.ipopt import IpoptSolver
 
 def solve_case(case: Case, cache: WarmStartCache | None = None) -> tuple[Case, Outcome, str]:
     """The case at the chosen taps, its outcome, and the backend. Raises `CCOPFNotConverged`."""
+    cache = cache or WarmStartCache()
     try:
         if has_free_taps(case.network.tables):
-            return *_with_taps(case, cache or WarmStartCache()), IpoptSolver.name
-        return case, *_saturating(case.problem, case.settings, cache or WarmStartCache())
+            return *_with_taps(case, cache), IpoptSolver.name
+        return case, *_saturating(case.problem, case.settings, cache)
     except NoDispatch as failure:
         raise failure_error(case, failure) from None
 
 
 def _with_taps(case: Case, cache: WarmStartCache) -> tuple[Case, Outcome]:
-    taps, problem = read_taps(case.network), case.problem
+    """The case at the best whole steps that the search finds, and its outcome."""
+    taps = read_taps(case.network)
+    problem = case.problem
     if faults := list(idle_tap_faults(case.network, taps)):
         raise InputError(faults)
     cases: dict[tuple[float, ...], Case] = {}
@@ -68,6 +69,7 @@ def _saturating(problem: Problem, settings: Settings, cache: WarmStartCache) -> 
 
 
 def _solve(problem: Problem, settings: Settings, cache: WarmStartCache) -> tuple[Outcome, str]:
+    """One `search`, and its backend. It starts from `cache` if that fits, and updates it."""
     opf = problem.opf
     if cache.warm_start and cache.warm_start.fits(opf):
         opf.grid.symbolic.update(cache.warm_start.opf.grid.symbolic)
