@@ -15,6 +15,7 @@ from pandapower_cc.results.stored import run_summary, stored_errors, stored_risk
 
 _KEYS = ["et", "element", "limit"]
 _BESIDE_RISK = {"epsilon", "progress"}
+"""The keywords of `validate` that change no probability."""
 
 _SAME_WITHIN = 1e-3
 """Of a standard deviation. The point is read back from result tables, which files round."""
@@ -43,8 +44,11 @@ def _by_limit(risk: Risk) -> Floats:
 
 
 def _same_errors(net: pandapowerNet, case: Case) -> bool:
-    stored, given = stored_errors(net), case.uncertainty
-    summary, settings = run_summary(net), case.settings
+    """Whether `case` has the errors, curtailment and Q limits of the stored run."""
+    stored = stored_errors(net)
+    given = case.uncertainty
+    summary = run_summary(net)
+    settings = case.settings
     return bool(
         summary["distribution"] == distribution_name(settings.distribution)
         and summary["curtailment"] == settings.curtailment

@@ -13,7 +13,11 @@ from pandapower_cc.run.progress import progress_bar
 from pandapower_cc.run.solving import solve_case
 
 _PRECISION = 2e-3
-_SMALLEST, _LARGEST = 1e-4, 1e4
+"""The relative width of the bracket at which the bisection ends."""
+
+_SMALLEST = 1e-4
+_LARGEST = 1e4
+"""Beyond these, the factor counts as 0 or as inf."""
 
 
 def max_uncertainty_factor(net: pandapowerNet, **settings: Any) -> float:
@@ -58,10 +62,21 @@ def _scaled(case: Case, factor: float) -> Case:
 
 
 def _largest(holds: Callable[[float], bool]) -> float:
-    low, high, factor = 0.0, np.inf, 1.0
+    """The largest factor that `holds`: bracketed from 1, then bisected on a log scale."""
+    low = 0.0
+    high = np.inf
+    factor = 1.0
     while high > low * (1 + _PRECISION):
-        low, high = (factor, high) if holds(factor) else (low, factor)
+        if holds(factor):
+            low = factor
+        else:
+            high = factor
         if high < _SMALLEST or low > _LARGEST:
             return 0.0 if low == 0 else np.inf
-        factor = 4 * low if np.isinf(high) else high / 4 if low == 0 else (low * high) ** 0.5
+        if np.isinf(high):
+            factor = 4 * low
+        elif low == 0:
+            factor = high / 4
+        else:
+            factor = (low * high) ** 0.5
     return low

@@ -28,6 +28,10 @@ from pandapower_cc.study.binomial import clopper_pearson
 from pandapower_cc.study.prediction import predicted_risk
 
 MAX_SAMPLES = 10**8
+
+_BROKEN_BEYOND = 1e-5
+"""In p.u. A limit that errors do not move is listed if the dispatch passes it by more."""
+
 _SETTINGS = (
     "epsilon",
     "std_percent",
@@ -129,9 +133,8 @@ def _check(samples: Any, seed: Any, confidence: Any, settings: dict[str, Any]) -
             Fault("validate takes no such keyword", column=name) for name in unknown
         )
     faults = []
-    if not isinstance(samples, pd.DataFrame | Uncertainty) and not is_whole(
-        samples, 1, MAX_SAMPLES
-    ):
+    is_held_out = isinstance(samples, pd.DataFrame | Uncertainty)
+    if not is_held_out and not is_whole(samples, 1, MAX_SAMPLES):
         problem = f"must be a whole number from 1 to {MAX_SAMPLES:g}, or a DataFrame of errors"
         faults.append(Fault(problem, column="samples"))
     if not is_whole(seed, 0):
@@ -164,6 +167,7 @@ def _held_out(case: Case, risk: Risk, samples: Any) -> tuple[Risk, Floats]:
 
 
 def _tally(case: Case, risk: Risk, replay: Risk, draws: int | Floats, seed: int) -> Tally:
+    """Counts violations of the limits of `risk`, in power flows with the errors of `replay`."""
     tally = Tally(risk, _watched_rows(case, risk))
     count = draws if isinstance(draws, int) else len(draws)
     with progress_bar("validate", case.settings.progress, total=count, unit=" draws") as bar:
@@ -175,7 +179,9 @@ def _tally(case: Case, risk: Risk, replay: Risk, draws: int | Floats, seed: int)
 
 def _validation(case: Case, tally: Tally, predicted: Floats, confidence: float) -> Validation:
     """`predicted` has an entry for each `limit_id`."""
-    limits, rows, count = tally.limits, tally.first_rows, tally.draws
+    limits = tally.limits
+    rows = tally.first_rows
+    count = tally.draws
     broken = tally.broken + tally.diverged
     table = limit_table(case, rows, {})
     table["rate"] = broken / count
@@ -197,8 +203,7 @@ def _validation(case: Case, tally: Tally, predicted: Floats, confidence: float) 
 def _watched_rows(case: Case, risk: Risk) -> Ints:
     """By `limit_id`: the limits that errors move, and any other that the dispatch itself breaks."""
     limits = risk.limits
-    is_limit = (
-        case.limit_labels["limit"].str.startswith(("min_", "max_")).to_numpy()[limits.limit_id]
-    )
-    rows = np.flatnonzero(limits.random | (is_limit & (risk.headroom < -1e-5)))
+    columns = case.limit_labels["limit"]
+    is_limit = columns.str.startswith(("min_", "max_")).to_numpy()[limits.limit_id]
+    rows = np.flatnonzero(limits.random | (is_limit & (risk.headroom < -_BROKEN_BEYOND)))
     return rows[np.argsort(limits.limit_id[rows], kind="stable")]
