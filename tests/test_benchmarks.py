@@ -17,6 +17,7 @@ def test_baselines_reach_the_reference_costs():
     assert baselines.textbook(case) == pytest.approx(129663.077, abs=0.02)
 
 
+@pytest.mark.slow
 def test_quick_experiments_and_their_resumption(tmp_path, monkeypatch):
     paper.main(["--quick", "--out", str(tmp_path)])
     table = (tmp_path / "table_iii.md").read_text("utf-8")

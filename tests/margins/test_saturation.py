@@ -97,6 +97,7 @@ def test_narrow_range_is_no_shortfall_and_the_voltage_holds():
     "keywords",
     [{}, {"joint": True}, {"distribution": stats.gamma(3)}, {"participation": "optimal"}],
 )
+@pytest.mark.slow
 def test_case118_holds_where_the_deterministic_dispatch_does_not(keywords):
     net = nets.bundled("case118")
     pp.runcc_opf(net, std_percent=5, enforce_q_lims=True, **keywords)

@@ -183,6 +183,7 @@ def test_direct_method_under_the_papers_settings(name, cost):
     assert_replays(net)
 
 
+@pytest.mark.slow
 def test_direct_method_finds_the_optimum_that_the_fixed_point_misses():
     net = nets.congested_ring()
     net.load[["std_p_percent", "std_q_mvar"]] = 1.0, 8.0

@@ -247,6 +247,7 @@ GRIDS = {
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::pandapower_cc.ShortfallWarning")
 @pytest.mark.filterwarnings("ignore:std_percent covers only:pandapower_cc.InputWarning")
 @pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.slow
 def test_real_grid_solves_and_replays(grid):
     # The multivoltage example's own power flow has 0.84 p.u. and a line at 126 %.
     band, loading = (0.2, 150.0) if grid == "multivoltage" else (0.1, 100.0)

@@ -218,6 +218,7 @@ def test_far_limits_of_a_large_problem_get_the_safe_bound(monkeypatch):
     "keywords",
     [{}, {"correlation": 0.5, "participation": "capacity"}, {"distribution": stats.gamma(6)}],
 )
+@pytest.mark.slow
 def test_joint_rate_on_case118(keywords):
     net = nets.bundled("case118")
     pp.runcc_opf(net, epsilon=0.1, joint=True, std_percent=5, **keywords)
@@ -265,6 +266,7 @@ def test_optimal_factors_beat_capacity_and_headroom(name):
         assert cost < _cost_with_weights(net, weights)
 
 
+@pytest.mark.slow
 def test_optimal_factors_match_a_search_over_them():
     net, costs = nets.congested_ring(), []
     net.gen["max_p_mw"] = 40.0

@@ -38,6 +38,7 @@ RUNS = {
 
 @pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.slow
 def test_solved_net_survives(tmp_path, suffix, run):
     net, file = nets.congested_ring(), str(tmp_path / f"net{suffix}")
     pp.create_load(net, 1, 3.0, std_p_mw=0.5, index=7, name="007")

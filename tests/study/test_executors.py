@@ -164,6 +164,7 @@ def _is_importing_worker(process):
         return "--process-name" in process.cmdline() and process.cpu_times().user > 0.2
 
 
+@pytest.mark.slow
 def test_standard_process_pool(costs):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert list(_study(executor=pool).cost) == pytest.approx(costs)

@@ -128,6 +128,7 @@ def _with_dead_parts():
     "ignore::pandapower_cc.ShortfallWarning", "ignore::pandapower_cc.InputWarning"
 )
 @pytest.mark.parametrize("make", [_one_bus, _every_branch_kind, _with_dead_parts])
+@pytest.mark.slow
 def test_odd_nets_are_drawn_and_reported(make):
     net = make()
     pp.runcc_opf(net, std_percent=1)
@@ -143,6 +144,7 @@ def test_unsolved_net_is_refused(plot):
         plot(nets.ring())
 
 
+@pytest.mark.slow
 def test_without_matplotlib():
     script = """
 import sys
