@@ -46,4 +46,5 @@ def _structure(opf: Opf) -> tuple[Floats, ...]:
     units = opf.units
     limits = opf.limits
     segments = opf.costs.segments
-    return grid.near, units.bus, units.links.sender, limits.quantity, limits.side, segments.curve
+    rows = limits.quantity, limits.side, opf.capability.unit
+    return grid.near, units.bus, units.links.sender, *rows, segments.curve

@@ -18,7 +18,7 @@ ACCURACY = 1e-8
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each quantity stands in the vector [va, vm, p, q, flow at each end, va_diff].
+    """Where each quantity stands in the vector [va, vm, p, q, flow at each end, va_diff, capability].
 
     The first four parts are the OPF's variables.
     """
@@ -26,6 +26,7 @@ class Layout:
     n_bus: int
     n_unit: int
     n_branch: int
+    n_capability: int = 0
 
     @property
     def va(self) -> slice:
@@ -52,6 +53,10 @@ class Layout:
         return _after(self.flow, self.n_branch)
 
     @property
+    def capability(self) -> slice:
+        return _after(self.va_diff, self.n_capability)
+
+    @property
     def powers(self) -> slice:
         return slice(self.p.start, self.q.stop)
 
@@ -61,7 +66,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return self.va_diff.stop
+        return self.capability.stop
 
     def is_p(self, quantity: Ints) -> Mask:
         return (quantity >= self.p.start) & (quantity < self.p.stop)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, sum_by
+from pandapower_cc.model.capability import Capability
 from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.model.distribution import Distribution
@@ -72,10 +73,16 @@ class Opf:
     """Per unit, +1 or -1 if it is saturated at that limit at the forecast already; else 0."""
     taps: Taps | None = None
     """Those whose position is a continuous variable."""
+    capability: Capability = field(default_factory=Capability)
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.grid.n_bus, len(self.units), self.grid.n_branch)
+        return Layout(self.grid.n_bus, len(self.units), self.grid.n_branch, len(self.capability))
+
+    @cached_property
+    def is_side(self) -> Mask:
+        """The rows of the limits that are sides of a unit's circle or curve."""
+        return self.limits.quantity >= self.layout.capability.start
 
     @cached_property
     def regulated(self) -> Mask:
@@ -113,7 +120,8 @@ class Opf:
     def quantities(self, point: Point) -> Floats:
         """Everything that can be limited, in the order of `layout`."""
         across = (point.va[self.grid.near] - point.va[self.grid.far])[: self.grid.n_branch]
-        return np.concatenate([point.variables, np.abs(self.flows(point).value), across])
+        sides = self.capability.of(point.powers)
+        return np.concatenate([point.variables, np.abs(self.flows(point).value), across, *sides])
 
     def mismatch(self, point: Point) -> Complexes:
         """The power flow equations (1): zero at every bus in a state that the grid can take."""
@@ -164,5 +172,7 @@ class Problem:
         follows = layout.is_p(quantity)
         follows |= np.isin(quantity, layout.q.start + np.flatnonzero(units.netted))
         random = np.where(follows, balancing[quantity], self.opf.limits.random)
+        of_sides = np.logical_or(*np.split(balancing[layout.powers], 2))[self.opf.capability.unit]
+        random |= np.isin(quantity, layout.capability.start + np.flatnonzero(of_sides))
         limits = replace(self.opf.limits, random=random)
         return replace(self, opf=replace(self.opf, units=units, limits=limits))

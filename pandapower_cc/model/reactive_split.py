@@ -33,10 +33,11 @@ def shared_margins(opf: Opf, margins: Floats) -> Floats:
 
 
 def q_ties(opf: Opf) -> Links:
-    """The split as constraints, where Q has a price. Elsewhere it can be made after the solve."""
+    """The split as constraints, where Q has a price or a capability. Elsewhere it is made later."""
     units = opf.units
     anchor = _anchors(opf)
-    tied = np.flatnonzero(_is_split(opf) & _at_bus(opf, _priced(opf)))
+    matters = _priced(opf) | np.isin(np.arange(len(units)), opf.capability.unit)
+    tied = np.flatnonzero(_is_split(opf) & _at_bus(opf, matters))
     # Each bus's unit with the largest share leads, and the others are tied to it.
     by_share = tied[np.argsort(units.q_share[tied])]
     leader_at = np.zeros(opf.grid.n_bus, np.int64)

@@ -13,6 +13,7 @@ from pandapower_cc.model.equations import PAIRS, Flows
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.grid import Grid
 from pandapower_cc.model.problem import Opf, Point
+from pandapower_cc.sensitivity.capability import own_gains
 from pandapower_cc.sensitivity.jacobian import Linearisation
 
 _NO_FLOW = 1e-7
@@ -27,7 +28,7 @@ def quantity_gradients(opf: Opf, point: Point) -> sparse.csr_array:
     eye = sparse.eye_array(size, format="csr")
     start, end = np.split(opf.grid.near, 2)
     parts = [eye, equations.by_end(opf.grid, along, size), eye[start] - eye[end]]
-    return sparse.vstack(parts, format="csr")
+    return sparse.vstack([*parts, *opf.capability.of(eye)], format="csr")
 
 
 class MomentGradients:
@@ -59,18 +60,20 @@ class MomentGradients:
 
     def variance(self, outputs: Ints) -> Floats:
         adjoints = self._linear.adjoints(outputs)
-        return 2 * self._of_response(outputs, adjoints, self._tied(adjoints))
+        return 2 * self._of_response(outputs, adjoints, self._tied(outputs, adjoints))
 
     def covariance(self, first: Ints, second: Ints) -> Floats:
         one, other = self._linear.adjoints(first), self._linear.adjoints(second)
-        through_first = self._of_response(first, one, self._tied(other))
-        through_second = self._of_response(second, other, self._tied(one))
+        through_first = self._of_response(first, one, self._tied(second, other))
+        through_second = self._of_response(second, other, self._tied(first, one))
         return through_first + through_second
 
-    def _tied(self, adjoints: Floats) -> Floats:
+    def _tied(self, outputs: Ints, adjoints: Floats) -> Floats:
         """The covariance of each output with the injected errors: shape (2 * buses, outputs)."""
         errors = self._errors
         of_errors = errors.injection.T @ (adjoints * self._linear.demand_factor[:, None])
+        if (own := own_gains(self._opf, errors)) is not None:
+            of_errors = of_errors + own[outputs].T.toarray()
         return errors.injection @ errors.covariance_times(of_errors)
 
     def _of_response(self, outputs: Ints, adjoints: Floats, injected: Floats) -> Floats:

@@ -51,7 +51,8 @@ def _local_moments(linear: Linearisation, covariance: sparse.csr_array) -> tuple
     """The moments if each reference balanced alone, and the size of the terms summed in them.
 
     In order: the variances of the variables, the flows, the angle differences and the flows across
-    their direction, then the covariance of each flow's two parts.
+    their direction, then the covariance of each flow's two parts. Those of a capability are not
+    local, and are left to `capability_moments`.
     """
     grid = linear.opf.grid
     n = linear.opf.grid.n_bus
@@ -67,9 +68,10 @@ def _local_moments(linear: Linearisation, covariance: sparse.csr_array) -> tuple
     products = ((along, times_along), (across, times_across), (across, times_along))
     flow, sideways, tied = (np.einsum("ie,ie->e", *pair) for pair in products)
     size = np.einsum("ie,iie->e", np.abs(linear.flow_gradient) ** 2, np.abs(ends))
+    sides = np.zeros(len(linear.opf.capability))
     return (
-        np.concatenate([of_variables, flow, angles, sideways, tied]),
-        np.abs(np.concatenate([of_variables, size, both[: grid.n_branch], size, size])),
+        np.concatenate([of_variables, flow, angles, sides, sideways, tied]),
+        np.abs(np.concatenate([of_variables, size, both[: grid.n_branch], sides, size, size])),
     )
 
 

@@ -106,7 +106,7 @@ class Linearisation:
             equations.by_end(grid, part, 2 * grid.n_bus) for part in (gradient.real, gradient.imag)
         )
         angles = self.variables[start] - self.variables[end]
-        parts = [self.variables, along, angles, across]
+        parts = [self.variables, along, angles, *self.opf.capability.of(self.variables), across]
         return sparse.vstack(parts, format="csr")
 
     def products(self, first: Floats, second: Floats) -> Floats:

@@ -76,7 +76,8 @@ class PowerFlows:
             1.0 if self._opf.limit_current else variables[layout.vm][grid.near]
         )
         start, end = np.split(grid.near, 2)
-        return np.concatenate([variables, flow, va[start] - va[end]])
+        sides = self._opf.capability.of(variables)
+        return np.concatenate([variables, flow, va[start] - va[end], *sides])
 
     def _first_state(self, dispatch: Floats) -> Floats:
         return self._saturation.at_set_points(dispatch) if self._saturation else dispatch.copy()

@@ -99,7 +99,7 @@ class Saturation:
         parts = [
             sparse.eye_array(layout.n_variable, size),
             equations.by_end(opf.grid, gradient.real, size),
-            sparse.csr_array((layout.n_branch, size)),
+            sparse.csr_array((layout.n_branch + layout.n_capability, size)),
             equations.by_end(opf.grid, gradient.imag, size),
         ]
         return sparse.vstack(parts, format="csr")[:, self.unknown]

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.forecast import ForecastErrors
+from pandapower_cc.sensitivity.capability import capability_moments
 from pandapower_cc.sensitivity.independent import independent_moments
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.sensitivity.selected_inversion import BadPivot
@@ -48,6 +49,9 @@ def spread(linear: Linearisation, errors: ForecastErrors) -> Moments:
     for first in range(0, errors.factors.shape[1], _COLUMNS_AT_ONCE):
         moments += _moments(linear, injection @ errors.factors[:, first : first + _COLUMNS_AT_ONCE])
     mean = linear.outputs @ linear.solve(injection @ errors.mean)
+    if len(linear.opf.capability):
+        sides = linear.opf.layout.capability
+        mean[sides], moments[sides] = capability_moments(linear, errors)
     return Moments(mean[:size], mean[size:], *np.split(moments, [size, len(mean)]))
 
 

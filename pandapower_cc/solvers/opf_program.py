@@ -21,12 +21,12 @@ _LARGEST_GRADIENT = 100.0
 class OpfProgram:
     """Variables: [va, vm, p, q, height of each cost curve].
 
-    Constraints: [P balances, Q balances, watched flows, watched angle differences, links,
-    cost segments]. A flow enters as (|flow| / rating)², which is smooth at zero.
+    Constraints: [P balances, Q balances, watched flows, watched angle differences and
+    capabilities, links, cost segments]. A flow enters as (|flow| / rating)², which is smooth at zero.
     """
 
     def __init__(self, opf: Opf, watched: Ints, start: Point) -> None:
-        """`watched` lists, in ascending order, the flows and angle differences to constrain."""
+        """`watched` lists, in ascending order, the quantities beyond the variables to constrain."""
         layout = opf.layout
         grid = opf.grid
         self.opf = opf
@@ -180,18 +180,33 @@ class OpfProgram:
         return weight * products + flows.hessian(weight * flows.value)
 
     def _linear_constraints(self) -> sparse.coo_array:
-        """The rows of the watched angle differences, the links and the cost segments."""
+        """The rows of the watched angle differences and capabilities, the links and the cost segments."""
         layout = self.opf.layout
         grid = self.opf.grid
         links = self._links
         segments = self.opf.costs.segments
-        branch = self.watched[len(self._ends) :] - layout.va_diff.start
+        straight = self.watched[len(self._ends) :]
+        branch = straight[straight < layout.va_diff.stop] - layout.va_diff.start
+        sides = straight[len(branch) :] - layout.capability.start
+        capability = self.opf.capability
+        unit = capability.unit[sides]
         p = layout.p.start
         # Every row is: factor * one variable + sign * another.
-        first = np.concatenate([grid.near[branch], p + links.sender, p + segments.power])
-        factor = [np.ones(len(branch)), links.efficiency, segments.slope / self.cost_unit]
-        second = [grid.far[branch], p + links.receiver, layout.n_variable + segments.curve]
-        sign = np.repeat([-1.0, 1.0, -1.0], [len(part) for part in second])
+        first = np.concatenate([grid.near[branch], p + unit, p + links.sender, p + segments.power])
+        factor = [
+            np.ones(len(branch)),
+            capability.of_p[sides],
+            links.efficiency,
+            segments.slope / self.cost_unit,
+        ]
+        second = [
+            grid.far[branch],
+            layout.q.start + unit,
+            p + links.receiver,
+            layout.n_variable + segments.curve,
+        ]
+        sign = np.repeat([-1.0, 1.0, 1.0, -1.0], [len(part) for part in second])
+        sign[len(branch) : len(straight)] = capability.of_q[sides]
         rows, columns = np.tile(np.arange(len(first)), 2), np.concatenate([first, *second])
         shape = (len(first), layout.n_variable + segments.n_curve)
         return sparse.coo_array((np.concatenate([*factor, sign]), (rows, columns)), shape=shape)

@@ -31,6 +31,8 @@ def obstacles(opf: Opf) -> Iterator[str]:
         yield "voltage-dependent loads (const_z_* and const_i_* in net.load)"
     if len(opf.units.links.loss):
         yield "a dcline"
+    if len(opf.capability):
+        yield "max_s_mva or a capability curve"
     if opf.costs.priced[len(opf.units) :].any():
         yield "costs on reactive power"
     if opf.costs.segments.n_curve and opf.costs.quadratic.any():
