@@ -34,9 +34,14 @@ class Deviations:
         saturation: Saturation | None,
         injection: sparse.csc_array,
         reach: Floats,
+        own: sparse.csr_array | None = None,
     ) -> None:
-        """`reach` bounds the deviation of each quantity if no unit saturates."""
-        self._linear, self._reach = linear, reach
+        """`reach` bounds the deviation of each quantity if no unit saturates.
+
+        `own` is what errors add to the outputs directly: see `own_gains`.
+        """
+        self._linear, self._reach, self._own = linear, reach, own
+        self.layout = linear.opf.layout
         self._opf, self._limits = linear.opf, linear.opf.limits
         self._injection = sparse.csc_array(sparse.diags_array(linear.demand_factor) @ injection)
         self._quantities = self._opf.quantities(linear.point)
@@ -73,6 +78,10 @@ class Deviations:
 
     def outputs(self, errors: Floats | None, steps: Floats | None = None) -> Floats:
         """The change of every output under errors, steps or both. It takes a solve per draw."""
+        moved = self._through_grid(errors, steps)
+        return moved if errors is None or self._own is None else moved + self._own @ errors.T
+
+    def _through_grid(self, errors: Floats | None, steps: Floats | None) -> Floats:
         injections = 0.0 if errors is None else self._injection @ errors.T
         if steps is None or self.saturation is None:
             return self._linear.outputs @ self._linear.solve(np.asarray(injections))
@@ -195,6 +204,8 @@ class Deviations:
         """Rows of Γ: each output's change per MW of each error, and per step of each `near` bus."""
         by_bus = self._linear.adjoints(outputs)
         by_error = (self._injection.T @ by_bus).T
+        if self._own is not None:
+            by_error = by_error + self._own[outputs].toarray()
         if self.saturation is None:
             return by_error, np.zeros((len(outputs), 0))
         direct = self.saturation.direct[outputs][:, self.near].toarray()

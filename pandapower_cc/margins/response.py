@@ -16,6 +16,7 @@ from pandapower_cc.model.farms import Clip
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.limits import ACCURACY, Limits
 from pandapower_cc.model.problem import Point, Problem
+from pandapower_cc.sensitivity.capability import own_gains
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.sensitivity.saturation import Saturation
 from pandapower_cc.sensitivity.variances import Moments, spread
@@ -52,7 +53,8 @@ class Response:
         if self.saturation:
             moments = self.plain_moments
             reach = np.abs(moments.mean) + _WITHIN_REACH * self.problem.stretch * moments.std
-        return Deviations(self.linear, self.saturation, self.problem.errors.injection, reach)
+        own = own_gains(self.problem.opf, self.problem.errors)
+        return Deviations(self.linear, self.saturation, self.problem.errors.injection, reach, own)
 
     @cached_property
     def clip(self) -> Clip | None:

@@ -14,6 +14,7 @@ from pandapower_cc.margins.reformulation import (
     ScenarioReformulation,
 )
 from pandapower_cc.margins.response import Response
+from pandapower_cc.margins.sides import union_factors
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.distribution import observations_needed
@@ -34,7 +35,7 @@ _LEFT_BY_DIVERGENCE = 0.02
 _CLEAR_OF_TIES = 0.002
 """Standard deviations by which a margin clears the scenarios that clips tie together."""
 
-_LINEAR_WORK = {*vars(Response), "linear_reformulation"}
+_LINEAR_WORK = {*vars(Response), "linear_reformulation", "union"}
 """The cached properties that no correction changes."""
 
 
@@ -137,8 +138,8 @@ class Risk(Response):
 
     @cached_property
     def probability(self) -> Floats:
-        """The chance that each row is broken."""
-        with_power_flow = self.reformulation.probability(self._counted_headroom)
+        """The chance that each row is broken. The riskiest side of a limit has that of all."""
+        with_power_flow = self.reformulation.probability(self._counted_headroom) * self.union
         return np.minimum(with_power_flow + self.diverged * self.limits.random, 1.0)
 
     @cached_property
@@ -179,13 +180,20 @@ class Risk(Response):
         return needed if needed > len(history) else None
 
     def with_power_flow(self, epsilon: Floats) -> Floats:
-        """What is left of each row's `epsilon` for the draws that have a power flow."""
+        """What is left of each row's `epsilon` for the draws that have a power flow, at that row."""
         left = np.minimum(epsilon, self.limits.epsilon - self.diverged)
-        return np.maximum(left, _LEFT_BY_DIVERGENCE * epsilon)
+        return np.maximum(left, _LEFT_BY_DIVERGENCE * epsilon) / self.union
+
+    @cached_property
+    def union(self) -> Floats | float:
+        """See `union_factors`."""
+        return union_factors(self) if len(self.problem.opf.capability) else 1.0
 
     @cached_property
     def _scale(self) -> Floats:
-        return self.limits.max_per_limit(self.reformulation.scale) + self._reserve(1.0)
+        own = self.reformulation.scale
+        scale = np.where(self.problem.opf.is_side, own, self.limits.max_per_limit(own))
+        return scale + self._reserve(1.0)
 
     def _reserve(self, stds: Floats | float) -> Floats | float:
         """So many standard deviations on the Q limits that keep a reserve. It is no guarantee."""

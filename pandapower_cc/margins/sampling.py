@@ -6,6 +6,7 @@ import numpy as np
 
 from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask
+from pandapower_cc.sensitivity.capability import own_gains
 from pandapower_cc.sensitivity.power_flow import PowerFlows
 
 Batch = tuple[Floats, Mask]
@@ -40,11 +41,16 @@ def _power_flows(response: Response, draws: int | Floats, seed: int = 0) -> Iter
     flows = PowerFlows(response.linear, response.saturation)
     count = draws if isinstance(draws, int) else len(draws)
     rng = np.random.default_rng(seed)
+    own = own_gains(response.problem.opf, errors)
     for first in range(0, count, flows.batch):
         size = min(flows.batch, count - first)
         drawn = errors.draw(rng, size) if isinstance(draws, int) else draws[first : first + size]
-        variables, converged = flows.solve(errors.injection @ response.clipped(drawn).T)
-        yield flows.quantities(variables), converged
+        clipped = response.clipped(drawn).T
+        variables, converged = flows.solve(errors.injection @ clipped)
+        quantities = flows.quantities(variables)
+        if own is not None:
+            quantities += (own @ clipped)[: len(quantities)]
+        yield quantities, converged
 
 
 class Tally:

@@ -34,8 +34,7 @@ def saturated_moments(
     variance = np.maximum(_product(total, total) + slope**2 * (exact - of_plain), 0.0)
     # A flow's two parts keep their correlation.
     growth = np.sqrt(variance / (exact + 1e-300))
-    n_end = len(linear.across_variance)
-    flows = slice(size - n_end - n_end // 2, size - n_end // 2)
+    flows = model.layout.flow
     return Moments(
         mean=linear.mean + mean[:size],
         across_mean=linear.across_mean + mean[size:],
