@@ -14,8 +14,10 @@ from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.problem import Opf, Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.model.short_branches import lengthened
+from pandapower_cc.net.capability import capability_faults, with_capability
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.costs import read_costs
+from pandapower_cc.net.curved_units import with_curve_columns
 from pandapower_cc.net.limits import conflict_faults, read_limits
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.options import user_options
@@ -118,7 +120,7 @@ def _cell(fault: Fault) -> tuple[Any, ...]:
 
 
 def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
-    blocks = find_units(network)
+    blocks = with_curve_columns(network, find_units(network))
     units = read_units(network, blocks, settings)
     costs = read_costs(network, blocks, len(units), faults)
     uncertainty = read_uncertainty(network.tables, settings, faults)
@@ -140,6 +142,8 @@ def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
     if settings.enforce_q_lims:
         faults.extend(clipped_q_faults(network, sources, errors))
     opf = Opf(network.grid, units, costs, limits, settings.opf_flow_lim == "I")
+    opf, labels = with_capability(opf, labels, network, blocks, errors, settings)
+    faults.extend(capability_faults(network, blocks, settings))
     network.grid = lengthened(opf)
     opf = replace(opf, grid=network.grid)
     problem = with_distribution(Problem(opf, errors, farms=farms), uncertainty, settings, faults)

@@ -122,10 +122,6 @@ def _unsupported_features(tables: Tables) -> Iterator[Fault]:
         table = tables[name]
         return table.faults(rows & table.in_service & (table[column] != 0), column, problem)
 
-    problem = "capability curves are not supported; give min_q_mvar and max_q_mvar instead"
-    for name, dispatched in (("gen", True), ("sgen", tables["sgen"]["controllable"])):
-        curved = dispatched & names_a_curve(tables[name])
-        yield from refuse(name, curved, "reactive_capability_curve", problem)
     for name in ("load", "sgen", "storage"):
         problem = "only a controllable unit can balance errors: set controllable=True"
         yield from refuse(name, ~tables[name]["controllable"], "slack_weight", problem)

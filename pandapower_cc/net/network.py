@@ -25,6 +25,7 @@ from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Complexes, Floats, Ints
 from pandapower_cc.model.equations import Flows
 from pandapower_cc.model.grid import Grid
+from pandapower_cc.net.curves import read_curves
 from pandapower_cc.net.options import converter_options, user_options
 from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, SELECTS_MODEL, UNSUPPORTED
 from pandapower_cc.net.tables import Table, Tables, active_power
@@ -47,6 +48,7 @@ class Network:
         self._net = copy.copy(net)
         self._sn_mva = float(net.sn_mva)
         self.user_options = user_options(net)
+        self.curves = read_curves(net, tables)
         self._work = _working_copy(net, tables)
         self._unsupported = {
             name: net[name].index for name in UNSUPPORTED if len(net.get(name, ()))

@@ -7,9 +7,11 @@ import pandas as pd
 
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.costs import Costs
+from pandapower_cc.net.capability import circle_doubts
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.checks import names_a_curve
 from pandapower_cc.net.costs import priced_units
+from pandapower_cc.net.curved_units import curve_doubts
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.options import option_doubts
 from pandapower_cc.net.ratings import has_placeholder
@@ -27,6 +29,8 @@ def network_doubts(case: Case) -> Iterator[Fault]:
     yield from _unrated_trafos(case.network)
     yield from _undispatched_infeeds(case)
     yield from _overwritten_flags(case.network.tables["sgen"])
+    yield from circle_doubts(case.network)
+    yield from curve_doubts(case.network, case.blocks)
     yield from _unread_columns(case.network.tables)
     yield from option_doubts(
         case.network.user_options, case.network.tables, case.settings.enforce_q_lims

@@ -72,6 +72,10 @@ _ERRORS = _added(
 _INSTALLED = _added(
     NOT_NEGATIVE, installed_mw="its output stays between 0 and this, whatever the error"
 )
+_APPARENT = _added(
+    Rule(lambda values: values > 0, "must be above 0"),
+    max_s_mva="highest apparent power of a dispatched unit",
+)
 _ANGLES = _added(ANY, min_va_degree="lowest voltage angle", max_va_degree="highest voltage angle")
 _ANGLE_DIFFERENCES = _added(
     ANY,
@@ -127,8 +131,14 @@ SCHEMA: dict[str, dict[str, Column]] = {
         **_EPSILON,
     },
     "load": {**_INJECTION, **_numbers(" ".join(ZIP_COLUMNS), 0.0), **_ERRORS},
-    "sgen": {**_INJECTION, **_flags("reactive_capability_curve"), **_ERRORS, **_INSTALLED},
-    "storage": _INJECTION,
+    "sgen": {
+        **_INJECTION,
+        **_flags("reactive_capability_curve"),
+        **_ERRORS,
+        **_INSTALLED,
+        **_APPARENT,
+    },
+    "storage": {**_INJECTION, **_APPARENT},
     **dict.fromkeys(ASYMMETRIC, _PHASES),
     "motor": {
         **_at("bus"),
@@ -157,6 +167,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
         **_flags("slack reactive_capability_curve"),
         **_limits("min_vm_pu max_vm_pu"),
         **_POWER_LIMITS,
+        **_APPARENT,
     },
     "dcline": {
         **_at("from_bus to_bus"),

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask
+from pandapower_cc.net.curves import points
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import ratings
 from pandapower_cc.net.schema import SCHEMA, ZIP_COLUMNS
@@ -69,6 +70,9 @@ def of_model(network: Network) -> Checksums:
     for rated in ratings(network, limit_current=True):
         labels, mva = rated.table.index[rated.rows], rated.rating * grid.base_mva
         sums[f"the rating of a {rated.table.name}"] = _sum(labels, mva)
+    sums |= {
+        f"the capability curve of a {name}": _curves(network, name) for name in ("gen", "sgen")
+    }
     bus = network.bus(tables["bus"].index)
     labels, bus = tables["bus"].index[bus >= 0], bus[bus >= 0]
     for name, values in (
@@ -125,6 +129,16 @@ def _curve(points: Any) -> float:
     text = str(points.tolist() if isinstance(points, np.ndarray) else points)
     numbers = np.array(_NUMBER.findall(text), float)
     return _sum(np.arange(len(numbers)), numbers)
+
+
+def _curves(network: Network, name: str) -> float:
+    """Both forms of each curve count, so that an edit of either is noticed."""
+    total = 0.0
+    for et, row in (place for place in network.curves.of if place[0] == name):
+        numbers = np.r_[points(network.curves.of[et, row]), points(network.curves.tabled[et, row])]
+        weight = _weights(network.tables[name].index[[row]])[0]
+        total += weight * _sum(np.arange(len(numbers)), numbers)
+    return total
 
 
 def _row_weights(table: Table) -> Floats:

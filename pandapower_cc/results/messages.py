@@ -21,6 +21,7 @@ _NOTABLE_WIDENING = 1.05
 _REMEDIES = {
     "p_mw": "share the balancing among more units (participation='capacity' or 'optimal')",
     "mvar": "widen the reactive range, or add reactive power nearby",
+    "s_mva": "raise the unit's rating, or let others take its part of the errors",
     "vm_pu": "widen the voltage band, or regulate the voltage nearby",
     "degree": "widen the angle limits",
     "loading_percent": "raise the rating, or make units behind the branch controllable",
@@ -106,9 +107,14 @@ def _listed(case: Case, table: pd.DataFrame, detail: Callable[[Any], str]) -> li
     head = table.head(_MOST_LISTED)
     lines = [
         f"  {row['et']} {row['element']}{f' ({name})' if name else ''}, "
-        f"{row['limit']} = {row['bound']:g}: {detail(row)}"
+        f"{row['limit']}{_equals(row['bound'])}: {detail(row)}"
         for row, name in zip(head.to_dict("records"), element_names(case.frames, head), strict=True)
     ]
     if len(table) > len(head):
         lines.append(f"  and {len(table) - len(head)} more")
     return lines
+
+
+def _equals(bound: float) -> str:
+    """A capability curve has no one bound where there is no dispatch."""
+    return "" if np.isnan(bound) else f" = {bound:g}"

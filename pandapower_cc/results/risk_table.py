@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandapower_cc.margins.response import Response
 from pandapower_cc.method.outcome import Outcome
 from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
 from pandapower_cc.model.limits import Limits
 from pandapower_cc.net.case import Case
+from pandapower_cc.results.capability import shown_bounds, shown_margins, shown_values
 
 
 def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
@@ -24,15 +26,15 @@ def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     value = np.where(limits.is_flow, limits.max_per_limit(value), value)
     met = max_by(limits.limit_id, (~risk.met).astype(float), limits.n_limit)[limits.limit_id] == 0
     columns = {
-        "value": value * limits.scale,
+        "value": shown_values(case, risk, value * limits.scale),
         "std": risk.std * unit,
-        "margin": outcome.margins * unit,
+        "margin": shown_margins(risk, outcome.margins) * unit,
         "epsilon": risk.epsilon,
         "probability": storable(probability),
         "met": met,
         "shortfall": np.where(met, 0.0, (risk.margins - outcome.margins) * unit),
     }
-    return limit_table(case, rows, columns)
+    return limit_table(case, rows, columns, risk)
 
 
 def storable(probability: Floats | float) -> Floats:
@@ -57,7 +59,9 @@ def worst_rows(limits: Limits, order: Ints, keep: Mask) -> Ints:
     return order[np.sort(np.unique(limits.limit_id[order], return_index=True)[1])]
 
 
-def limit_table(case: Case, rows: Ints, columns: Mapping[str, Any]) -> pd.DataFrame:
+def limit_table(
+    case: Case, rows: Ints, columns: Mapping[str, Any], at: Response | None = None
+) -> pd.DataFrame:
     """The labels and bounds of `rows`, beside their entries of `columns`."""
     limits = case.problem.opf.limits
     limit_id = limits.limit_id[rows]
@@ -65,7 +69,7 @@ def limit_table(case: Case, rows: Ints, columns: Mapping[str, Any]) -> pd.DataFr
         name: case.limit_labels[name].to_numpy()[limit_id] for name in ("et", "element", "limit")
     }
     values = {name: column[rows] for name, column in columns.items()}
-    return pd.DataFrame({**labels, "bound": (limits.bound * limits.scale)[rows], **values})
+    return pd.DataFrame({**labels, "bound": shown_bounds(case, at)[rows], **values})
 
 
 def element_names(frames: Mapping[str, Any], table: pd.DataFrame) -> list[str]:

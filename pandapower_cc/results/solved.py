@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pandapower_cc.errors import Fault, InputError
+from pandapower_cc.net.capability import CIRCLE, CURVE_LIMITS
 from pandapower_cc.net.checks import table_faults, topology_faults
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import read_tables
@@ -21,7 +22,8 @@ from pandapower_cc.results.writing import ELEMENT_TABLES
 _ASSUMPTION = re.compile(r"net\.\w+\.(std_\w+|slack_weight)")
 """Columns of which the run keeps its own copy, for `validate`."""
 _BESIDE_POWER_FLOW = re.compile(
-    r"net\.\w+_cost.*|the rating .*|net\.\w+\.(m(in|ax)_\w+|tap_m(in|ax)|epsilon|df|in_ka|controllable)"
+    r"net\.\w+_cost.*|the (rating|capability) .*|"
+    r"net\.\w+\.(m(in|ax)_\w+|tap_m(in|ax)|epsilon|df|in_ka|controllable)"
 )
 """Inputs that decide which dispatch is best, but not what a given one does."""
 
@@ -101,7 +103,9 @@ def _changed_limits(net: pandapowerNet) -> Iterator[str]:
     for name in (name for name in ELEMENT_TABLES if name not in (*NETTED, "shunt")):
         if set(net[name].index) != set(net.get(f"res_{name}_cc", pd.DataFrame()).index):
             yield f"net.{name}"
-    for (name, column), rows in stored_risk(net).groupby(["et", "limit"]):
+    risk = stored_risk(net)
+    in_columns = ~risk["limit"].isin(CURVE_LIMITS.values())
+    for (name, column), rows in risk[in_columns].groupby(["et", "limit"]):
         given = net[name].get(column, pd.Series(np.nan, net[name].index)).loc[rows["element"]]
         given = pd.to_numeric(given, errors="coerce")
         now = given.to_numpy(float, na_value=100.0 if name == "switch" else np.nan)
@@ -136,10 +140,11 @@ def _changed_dispatch(net: pandapowerNet, summary: pd.Series) -> Iterator[str]:
     risk = stored_risk(net)
     # res_line shows the loading by current, whatever was limited.
     flows = ["line", "trafo", "trafo3w"] if summary["opf_flow_lim"] == "I" else []
-    shown = risk["et"].isin(["bus", "gen", "ext_grid"])
+    shown = risk["et"].isin(["bus", "gen", "ext_grid"]) & (risk["limit"] != CIRCLE)
     shown |= risk["et"].isin(flows) & (risk["limit"] == "max_loading_percent")
     for (name, limit), rows in risk[shown].groupby(["et", "limit"]):
         result = net.get(f"res_{name}", pd.DataFrame())
-        now = result.reindex(rows["element"], columns=[limit[4:]]).to_numpy(float)[:, 0]
+        column = limit[4:].replace("_curve", "")
+        now = result.reindex(rows["element"], columns=[column]).to_numpy(float)[:, 0]
         if not np.allclose(now, rows["value"].to_numpy(float), rtol=1e-4, atol=1e-4):
             yield f"net.res_{name}"

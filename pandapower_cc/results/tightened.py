@@ -5,6 +5,8 @@ import copy
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pandapower_cc.errors import InputError
+from pandapower_cc.net.capability import has_capability
 from pandapower_cc.results.dispatched import set_positions
 from pandapower_cc.results.solved import refuse_changed_inputs
 from pandapower_cc.results.writing import ELEMENT_TABLES, clear_results
@@ -19,9 +21,15 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
     Raises
     ------
     InputError
-        If `runcc_opf` has not solved the net, or the net has changed since.
+        If `runcc_opf` has not solved the net, or the net has changed since. Also if a unit has
+        `max_s_mva` or a capability curve, which no limit column of `runopp` can hold.
     """
     refuse_changed_inputs(net)
+    if has_capability(net):
+        raise InputError(
+            "no limit column of runopp can hold max_s_mva or a capability curve; "
+            "dispatched_net gives the dispatch"
+        )
     tightened = copy.deepcopy(net)
     for name in ELEMENT_TABLES:
         result = net.get(f"res_{name}_cc", pd.DataFrame())

@@ -16,6 +16,7 @@ from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
 from pandapower_cc.net.taps import POSITION
 from pandapower_cc.net.units import BALANCING, NETTED
+from pandapower_cc.results.capability import shown_margins
 from pandapower_cc.results.expected import sgen_columns
 from pandapower_cc.results.risk_table import risk_table, storable
 from pandapower_cc.results.stored import settings_row, uncertainty_tables
@@ -117,7 +118,8 @@ def _tightened_limits(case: Case, outcome: Outcome) -> Iterator[tuple[tuple[str,
     limits = outcome.risk.limits
     labels = case.limit_labels
     inwards = np.zeros(limits.n_limit)
-    inwards[limits.limit_id] = -limits.side * outcome.margins * limits.scale
+    margins = shown_margins(outcome.risk, outcome.margins)
+    inwards[limits.limit_id] = -limits.side * margins * limits.scale
     by_column = labels.groupby(["et", "limit"], sort=False).indices
     for name in ELEMENT_TABLES:
         table = case.network.tables[name]

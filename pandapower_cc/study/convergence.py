@@ -78,6 +78,8 @@ def convergence_bound(
         )
     if has_free_taps(case.network.tables):
         raise InputError("convergence_bound takes no tap_controllable and no controllable shunt")
+    if len(case.problem.opf.capability):
+        raise InputError("convergence_bound takes no max_s_mva and no capability curve")
     problem, chosen = case.problem, case.settings
     solver = IpoptSolver(problem.opf, solver_options(chosen))
     tightened = TightenedOpf(problem.opf, solver, solver)

@@ -16,7 +16,7 @@ from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case
 from pandapower_cc.net.taps import has_free_taps, stored_positions
 from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
-from pandapower_cc.net.uncertainty.columns import injection_matrix
+from pandapower_cc.net.uncertainty.columns import injection_matrix, unit_matrix
 from pandapower_cc.net.uncertainty.farms import farm_faults, read_farms, uncertain_sgens
 from pandapower_cc.net.uncertainty.labels import resolve
 from pandapower_cc.results.dispatch import read_dispatch, with_run_factors, with_set_points_of_runpp
@@ -119,7 +119,7 @@ def validate(
     else:
         tally = _tally(case, risk, *_held_out(case, risk, samples), seed)
     predicted = predicted_risk(net, case, risk, overrides=settings.keys())
-    return _validation(case, tally, predicted, confidence)
+    return _validation(case, risk, tally, predicted, confidence)
 
 
 def require_validation(given: object) -> None:
@@ -158,7 +158,11 @@ def _held_out(case: Case, risk: Risk, samples: Any) -> tuple[Risk, Floats]:
     sources = resolve(case.network.tables, labels, "samples", faults)
     if faults:
         raise InputError(faults)
-    errors = replace(risk.problem.errors, injection=injection_matrix(case.network, sources))
+    errors = replace(
+        risk.problem.errors,
+        injection=injection_matrix(case.network, sources),
+        of_units=unit_matrix(case.network, case.blocks, sources),
+    )
     sgen_errors = uncertain_sgens(case.network, sources, np.ones(len(labels), bool))
     if faults := list(farm_faults(case.blocks["sgen"].table, sgen_errors, case.settings)):
         raise InputError(faults)
@@ -177,13 +181,15 @@ def _tally(case: Case, risk: Risk, replay: Risk, draws: int | Floats, seed: int)
     return tally
 
 
-def _validation(case: Case, tally: Tally, predicted: Floats, confidence: float) -> Validation:
+def _validation(
+    case: Case, risk: Risk, tally: Tally, predicted: Floats, confidence: float
+) -> Validation:
     """`predicted` has an entry for each `limit_id`."""
     limits = tally.limits
     rows = tally.first_rows
     count = tally.draws
     broken = tally.broken + tally.diverged
-    table = limit_table(case, rows, {})
+    table = limit_table(case, rows, {}, risk)
     table["rate"] = broken / count
     table["rate_low"], table["rate_high"] = clopper_pearson(broken, count, confidence)
     table["predicted"] = predicted[limits.limit_id[rows]]
@@ -205,5 +211,6 @@ def _watched_rows(case: Case, risk: Risk) -> Ints:
     limits = risk.limits
     columns = case.limit_labels["limit"]
     is_limit = columns.str.startswith(("min_", "max_")).to_numpy()[limits.limit_id]
-    rows = np.flatnonzero(limits.random | (is_limit & (risk.headroom < -_BROKEN_BEYOND)))
+    moved = limits.random | risk.problem.opf.is_side  # held-out errors can be any unit's own
+    rows = np.flatnonzero(moved | (is_limit & (risk.headroom < -_BROKEN_BEYOND)))
     return rows[np.argsort(limits.limit_id[rows], kind="stable")]

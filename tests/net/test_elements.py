@@ -282,7 +282,7 @@ def test_real_grid_solves_and_replays(grid):
             lambda net: nets.add_gen(
                 net, 2, 1.0, reactive_capability_curve=True, id_q_capability_characteristic=0
             ),
-            "capability curves",
+            "no such curve",
         ),
         (lambda net: nets.add_gen(net, 2, 1.0, pp.create_load, **_ZIP), "voltage-dependent and"),
         (

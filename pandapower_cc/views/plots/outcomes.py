@@ -21,7 +21,14 @@ _CHANGES = {
     "change_q_mvar": "Q, Mvar",
     "change_loading_percent": "loading, %",
 }
-_KINDS = {"vm_pu": "voltage", "degree": "angle", "p_mw": "P", "mvar": "Q", "percent": "loading"}
+_KINDS = {
+    "vm_pu": "voltage",
+    "degree": "angle",
+    "p_mw": "P",
+    "mvar": "Q",
+    "s_mva": "apparent power",
+    "percent": "loading",
+}
 
 
 def convergence(net: pandapowerNet, ax: Axes | None = None) -> Axes:

@@ -24,6 +24,8 @@ _QUANTITIES = {
     "va_diff_degree": "angle difference, °",
     "p_mw": "P, MW",
     "q_mvar": "Q, Mvar",
+    "q_curve_mvar": "Q on its capability curve, Mvar",
+    "s_mva": "apparent power, MVA",
     "q_from_mvar": "Q at the from end, Mvar",
     "q_to_mvar": "Q at the to end, Mvar",
     "loading_percent": "loading, %",
