@@ -7,7 +7,11 @@ import pytest
 from scipy.stats import norm
 
 import pandapower_cc as cc
+from pandapower_cc.margins.response import Response
+from pandapower_cc.method.opf_step.start import starts
+from pandapower_cc.net.case import read_case
 from pandapower_cc.sensitivity import variances
+from pandapower_cc.sensitivity.derivatives import MomentGradients
 from tests.replay import Replay, assert_replays, assert_same, runpp, snapshot
 
 Z = norm.isf(0.05)
@@ -274,3 +278,49 @@ def test_refused_keywords(keywords, name):
 def test_faulty_curves(p, q_max, name):
     with pytest.raises(cc.InputError, match=f"gen 0.*{name}"):
         pp.runcc_opf(give_curve(with_gen(), "gen", p, q_max))
+
+
+def test_tightened_net_and_convergence_bound_refuse_a_circle_that_no_error_moves():
+    net = with_sgen(max_s_mva=10.0)
+    pp.runcc_opf(net)
+    for refuses in (cc.tightened_net, cc.convergence_bound):
+        with pytest.raises(cc.InputError, match="max_s_mva"):
+            refuses(net)
+
+
+def test_a_fixed_sgen_beyond_its_circle_is_named():
+    net = feeder()
+    pp.create_sgens(net, [1, 1], 8.0, q_mvar=[5.0, 7.0], max_s_mva=10.0, controllable=False)
+    with pytest.warns(cc.InputWarning, match="sgen 1.*max_s_mva.*exceeded") as caught:
+        pp.runcc_opf(net)
+    assert "sgen 0" not in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_a_net_from_excel_keeps_both_limits(tmp_path):
+    net = give_curve(with_gen(max_s_mva=40.0), "gen", [0.0, 50.0], [50.0, 20.0])
+    pp.runcc_opf(net)
+    pp.to_excel(net, str(tmp_path / "net.xlsx"))
+    stored = pp.from_excel(str(tmp_path / "net.xlsx"))
+    cc.dispatched_net(stored)
+    pd.testing.assert_frame_equal(cc.validate(stored, 500).limits, cc.validate(net, 500).limits)
+
+
+def test_auto_solves_a_circle_in_the_process(julia):
+    net = with_sgen(max_s_mva=10.0)
+    pp.runcc_opf(net)
+    assert net.res_cc_summary.backend[0] == "ipopt"
+    assert not julia.calls
+
+
+def test_the_gradient_of_a_sides_variance_counts_the_units_own_error():
+    problem = read_case(with_sgen(max_s_mva=10.0, std_p_mw=3.0, slack_weight=1.0), {}).problem
+    point = next(starts(problem.opf))
+    sides = np.r_[problem.opf.layout.capability]
+
+    def variance(step):
+        return Response(problem, problem.opf.point(point.variables + step)).spread.variance[sides]
+
+    expected = [(variance(h) - variance(-h)) / 2e-5 for h in 1e-5 * np.eye(len(point.variables))]
+    gradients = MomentGradients(Response(problem, point).linear, problem.errors)
+    np.testing.assert_allclose(gradients.variance(sides), expected, rtol=1e-4, atol=1e-9)
