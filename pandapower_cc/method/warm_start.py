@@ -1,6 +1,6 @@
 """The run of a similar problem, as a guess for the next one. It never changes what is solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class WarmStart:
     def fits(self, opf: Opf) -> bool:
         """Whether `opf` has the same variables and limits, whatever their values."""
         same = (self.opf.layout, self.opf.grid.base_mva) == (opf.layout, opf.grid.base_mva)
+        same &= _controlled(self.opf) == _controlled(opf)
         return same and all(map(np.array_equal, _structure(self.opf), _structure(opf)))
 
     def margins(self, first: Floats) -> Floats:
@@ -32,12 +33,13 @@ class WarmStart:
         final = self.final.prices
         before = self.deterministic.prices
         if now is None or final is None or before is None:
-            return self.opf.point(variables)
+            return replace(self.opf.point(variables), positions=deterministic.positions)
         shifted = {
             name: value + vars(final)[name] - vars(before)[name]
             for name, value in vars(now).items()
         }
-        return self.opf.point(variables, Prices(**shifted))
+        point = self.opf.point(variables, Prices(**shifted))
+        return replace(point, positions=deterministic.positions)
 
 
 def _structure(opf: Opf) -> tuple[Floats, ...]:
@@ -48,3 +50,11 @@ def _structure(opf: Opf) -> tuple[Floats, ...]:
     segments = opf.costs.segments
     rows = limits.quantity, limits.side, opf.capability.unit
     return grid.near, units.bus, units.links.sender, *rows, segments.curve
+
+
+def _controlled(opf: Opf) -> tuple[int, ...]:
+    """The numbers of variables and rows that taps and controllers add."""
+    if opf.controls is None:
+        return (len(opf.taps or ()),)
+    regulators = opf.controls.regulators
+    return len(opf.taps or ()), len(regulators), len(regulators.bus), len(opf.controls.inverters)

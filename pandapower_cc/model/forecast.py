@@ -37,6 +37,8 @@ class ForecastErrors:
     """Observations, a row each, that are themselves the distribution."""
     of_units: sparse.csc_array | None = None
     """Like `injection`, into [p, q] of the units whose own errors these are."""
+    of_inverters: sparse.csc_array | None = None
+    """Like `injection`, into the P that reaches each controlled inverter."""
 
     @cached_property
     def std(self) -> Floats:
@@ -58,8 +60,8 @@ class ForecastErrors:
 
     def scaled(self, factor: float) -> "ForecastErrors":
         """Errors that inject `factor` times as much. Their own moments and draws stay the same."""
-        of_units = None if self.of_units is None else self.of_units * factor
-        return replace(self, injection=self.injection * factor, of_units=of_units)
+        given = {name: getattr(self, name) for name in ("injection", "of_units", "of_inverters")}
+        return replace(self, **{k: each * factor for k, each in given.items() if each is not None})
 
     def stretched(self, draws: Floats, factor: float) -> Floats:
         """`draws` with their deviations from the mean times `factor`."""

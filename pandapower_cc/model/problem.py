@@ -14,7 +14,9 @@ from pandapower_cc.model.equations import Flows, mismatch
 from pandapower_cc.model.farms import Farms
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.grid import Grid, Units
+from pandapower_cc.model.inverters import Inverters
 from pandapower_cc.model.limits import Bounds, Layout, Limits
+from pandapower_cc.model.regulators import Regulators
 from pandapower_cc.model.taps import Taps
 
 
@@ -60,6 +62,14 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
+class Controls:
+    """The net's controllers. They come with `taps`, even if those are none."""
+
+    regulators: Regulators
+    inverters: Inverters
+
+
+@dataclass(frozen=True, eq=False)
 class Opf:
     """The deterministic problem (2)."""
 
@@ -74,6 +84,7 @@ class Opf:
     taps: Taps | None = None
     """Those whose position is a continuous variable."""
     capability: Capability = field(default_factory=Capability)
+    controls: Controls | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -107,14 +118,20 @@ class Opf:
         return Point(variables[at.va], variables[at.vm], variables[at.p], variables[at.q], prices)
 
     def at(self, positions: Floats | None) -> "Opf":
-        """With the taps fixed at these positions."""
+        """With the taps at these positions. Only controllers can move them on from there."""
         if self.taps is None or positions is None:
             return self
-        return replace(self, grid=self.taps.moved(self.grid, positions), taps=None)
+        taps = self.taps.at(positions) if self.controls else None
+        return replace(self, grid=self.grid_at(positions), taps=taps)
+
+    def grid_at(self, positions: Floats | None) -> Grid:
+        if self.taps is None or positions is None or np.array_equal(positions, self.taps.position):
+            return self.grid
+        return self.taps.moved(self.grid, positions)
 
     def flows(self, point: Point) -> Flows:
         """The limited flow into every branch end."""
-        grid = self.at(point.positions).grid
+        grid = self.grid_at(point.positions)
         return Flows(grid, point.va, point.vm, per_volt=self.limit_current)
 
     def quantities(self, point: Point) -> Floats:
@@ -125,7 +142,7 @@ class Opf:
 
     def mismatch(self, point: Point) -> Complexes:
         """The power flow equations (1): zero at every bus in a state that the grid can take."""
-        grid = self.at(point.positions).grid
+        grid = self.grid_at(point.positions)
         return mismatch(grid, self.units, point.va, point.vm, point.p + 1j * point.q)
 
 

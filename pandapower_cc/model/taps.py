@@ -1,12 +1,17 @@
-"""Tap changers and switched shunts whose position the OPF chooses, relaxed to real numbers."""
+"""Tap changers and switched shunts whose position the OPF or a controller sets, relaxed to real numbers."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import factorial
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, sum_by
 from pandapower_cc.model.grid import Grid
+
+DEGREE = 4
+"""Of the curves. It gives an admittance to about 1e-5 across a range of ±15 %."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +25,20 @@ class Curves:
     """Shape (degree + 1, places). The constant ones are 0."""
 
     def change(self, moves: Floats, order: int) -> Complexes:
-        """At each place, or its derivative of this order."""
-        coefficients = polynomial.polyder(self.coefficients, order)
+        """At each place, or its derivative of this order. `moves` may have a column per draw."""
+        coefficients = self._derivatives[order]
+        if moves.ndim > 1:
+            coefficients = coefficients[..., None]
         return polynomial.polyval(moves[self.tap], coefficients, tensor=False)
+
+    def after(self, moves: Floats) -> "Curves":
+        """The same curves, as polynomials in further moves."""
+        terms = [self.change(moves, order) / factorial(order) for order in range(1, DEGREE + 1)]
+        return replace(self, coefficients=np.array([0 * terms[0], *terms]))
+
+    @cached_property
+    def _derivatives(self) -> list[Complexes]:
+        return [polynomial.polyder(self.coefficients, order) for order in range(DEGREE + 1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +78,17 @@ class Taps:
             y_self=spread(self.y_self, len(grid.near)),
             y_mutual=spread(self.y_mutual, len(grid.near)),
             shunt=spread(self.shunt, grid.n_bus),
+        )
+
+    def at(self, positions: Floats) -> "Taps":
+        """For the grid that is at `positions`."""
+        moves = positions - self.position
+        return replace(
+            self,
+            position=positions,
+            y_self=self.y_self.after(moves),
+            y_mutual=self.y_mutual.after(moves),
+            shunt=self.shunt.after(moves),
         )
 
     def holding(self, positions: Floats) -> "Taps":

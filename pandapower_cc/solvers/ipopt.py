@@ -8,6 +8,7 @@ import numpy as np
 from pandapower_cc.model.arrays import Ints, Mask
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point
+from pandapower_cc.solvers.control_program import ControlProgram
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.extended import ExtendedProgram, Extension
 from pandapower_cc.solvers.interface import Solution, SolveFailed, SolverOptions
@@ -58,6 +59,9 @@ _OTHER_DEMAND = [_warm(1e-5, 1e-4, 40) | {"mu_strategy": "adaptive"}]
 
 _EXTENDED: Attempts = (*_OTHER_DEMAND, {"max_iter": 80})
 """A step of a policy's variables, too, brings an unknown number of limits to change sides."""
+
+_SHARPENED = _warm(1e-5, 1e-6, 100)
+"""From the solution with blunted kinks."""
 
 _CLOSE = 1e-2
 """In p.u.: a start counts as within its bounds, or as balanced, if it misses by less."""
@@ -224,6 +228,22 @@ class IpoptSolver:
         start: Iterate,
         attempts: Attempts,
     ) -> tuple[Iterate, int]:
+        """Like `_first_of`. If controllers' kinks defeat it, it goes by way of blunter ones."""
+        try:
+            return self._first_of(ipopt, limits, start, attempts)
+        except SolveFailed as failure:
+            failure.raise_if_final()
+            program = self._built and self._built[0]
+            if not isinstance(program, ControlProgram):
+                raise
+        with program.blunted():
+            nearby, spent = self._first_of(ipopt, limits, start, attempts[-1:])
+        found, more = self._first_of(ipopt, limits, nearby, [attempts[-1] | _SHARPENED])
+        return found, spent + more
+
+    def _first_of(
+        self, ipopt: Ipopt, limits: tuple[Bounds, Bounds], start: Iterate, attempts: Attempts
+    ) -> tuple[Iterate, int]:
         """The solution of the first options that succeed, and the iterations of all tried."""
         spent = 0
         for options in attempts:
@@ -246,7 +266,7 @@ class IpoptSolver:
             watched &= self._near
         chosen = opf.layout.n_variable + np.flatnonzero(watched[opf.layout.n_variable :])
         if self._built is None or not np.array_equal(self._built[0].watched, chosen):
-            program = (OpfProgram if opf.taps is None else TapProgram)(opf, chosen, start)
+            program = _program_of(opf)(opf, chosen, start)
             self._built = program, self._ipopt(program)
         return self._built
 
@@ -273,3 +293,9 @@ class IpoptSolver:
         user = self.options
         limit = {} if user.time_limit is None else {"max_wall_time": user.time_limit}
         return {**_COMMON, **limit, "tol": user.tolerance, "print_level": user.log_level, **special}
+
+
+def _program_of(opf: Opf) -> type[OpfProgram]:
+    if opf.controls:
+        return ControlProgram
+    return OpfProgram if opf.taps is None else TapProgram

@@ -27,7 +27,7 @@ class TapProgram(OpfProgram):
         self._taps = opf.taps
         self._at = opf.taps.position
         self._own = slice(self.shape[1])
-        self._positions = slice(self.shape[1], None)
+        self._positions = slice(self.shape[1], self.shape[1] + len(opf.taps))
         self._moving = opf.taps.y_self.place
         self._is_watched = np.isin(self._moving, self._ends)
         self._moving_watched = np.searchsorted(self._ends, self._moving[self._is_watched])
@@ -94,14 +94,14 @@ class TapProgram(OpfProgram):
         return Iterate(np.r_[own.x, positions], of_variables, own.of_constraints)
 
     def point(self, found: Iterate) -> Point:
-        return replace(super().point(found), positions=found.x[self._positions][: len(self._taps)])
+        return replace(super().point(found), positions=found.x[self._positions])
 
     def _move(self, x: Floats) -> Floats:
         """Returns the base's variables."""
-        positions = x[self._positions][: len(self._taps)]
+        positions = x[self._positions]
         if not np.array_equal(positions, self._at):
             self._at = positions.copy()
-            self.opf = self._unmoved.at(self._at)
+            self.opf = replace(self._unmoved, grid=self._unmoved.grid_at(self._at))
         return x[self._own]
 
     def _derivative(self, order: int) -> Grid:

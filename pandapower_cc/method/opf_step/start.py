@@ -39,6 +39,19 @@ def starts(opf: Opf) -> Iterator[Point]:
     middle = _middle(opf, replace(scheduled, vm=np.ones(opf.grid.n_bus)))
     yield replace(middle, va=unloaded)
     yield scheduled
+    yield from curtailed_starts(opf)
+
+
+def curtailed_starts(opf: Opf) -> Iterator[Point]:
+    """With controlled inverters idle, if the OPF dispatches some.
+
+    Where their Q grows with P, the voltage peaks at part load. A solve may not find its way across.
+    """
+    source = opf.controls.inverters.source if opf.controls else np.zeros(0, np.int64)
+    if (source >= 0).any():
+        set_point = opf.units.set_point.copy()
+        set_point[source[source >= 0]] = 0.0
+        yield next(starts(replace(opf, units=replace(opf.units, set_point=set_point))))
 
 
 def _scheduled(opf: Opf, unloaded: Floats) -> Point:
@@ -89,6 +102,8 @@ def _covering_demand(opf: Opf, p: Floats) -> Floats:
     demand = sum_by(grid.island, grid.demand.real, n_island)
     missing = (demand - sum_by(island, p, n_island))[island]
     headroom = np.where(missing > 0, opf.own_bounds.upper[at] - p, p - opf.own_bounds.lower[at])
+    if opf.controls:
+        headroom[opf.controls.inverters.unit] = 0.0
     return p + missing * share_by(island, np.minimum(headroom, _UNLIMITED), n_island)
 
 

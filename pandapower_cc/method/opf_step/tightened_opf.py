@@ -12,7 +12,7 @@ from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.opf_step.conflict import closest_power_flow, explanation
 from pandapower_cc.method.opf_step.postprocessing import postprocessed
 from pandapower_cc.method.opf_step.shortfall import Shortfall
-from pandapower_cc.method.opf_step.start import starts
+from pandapower_cc.method.opf_step.start import curtailed_starts, starts
 from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.problem import Opf, Point
@@ -93,10 +93,11 @@ class TightenedOpf:
         guess = self.warm_start.point(last.point) if self.warm_start and not self._guessed else None
         self._guessed = True
         if not (self._shortfall or is_penalised(last.point) or any_reset(self._opf, margins)):
-            try:
-                return self.solver.solve(self._opf.bounds(margins), guess or last.point)
-            except SolveFailed as failure:
-                failure.raise_if_final()
+            for start in chain([guess or last.point], curtailed_starts(self._opf)):
+                try:
+                    return self.solver.solve(self._opf.bounds(margins), start)
+                except SolveFailed as failure:
+                    failure.raise_if_final()
         self._shortfall = self._shortfall or Shortfall(last, self._in_process, guess)
         solution = self._shortfall.solve(margins, last)
         if isinstance(self.solver, WithFallback):
