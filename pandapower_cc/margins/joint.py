@@ -36,6 +36,8 @@ class JointRisk:
         correction = response.problem.correction
         self._diverged = correction.diverged if correction else 0.0
         self._rows, self._deviations = _scenario_deviations(response, linear)
+        if response.dead_bands:
+            self._deviations = self._deviations + response.band[self._rows, None].astype(np.float32)
 
     def probability(self, headroom: Floats) -> float:
         """The share of scenarios that break some limit, plus the union bound over the other rows."""

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pandapower_cc.margins.clipped import clipped_errors
+from pandapower_cc.margins.dead_bands import DeadBands
 from pandapower_cc.margins.deviations import Deviations
 from pandapower_cc.margins.saturated import saturated_moments, step_reach
 from pandapower_cc.model.arrays import Floats, Ints
@@ -17,6 +18,7 @@ from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.limits import ACCURACY, Limits
 from pandapower_cc.model.problem import Point, Problem
 from pandapower_cc.sensitivity.capability import own_gains
+from pandapower_cc.sensitivity.feedback import ControlResponse
 from pandapower_cc.sensitivity.jacobian import Linearisation
 from pandapower_cc.sensitivity.saturation import Saturation
 from pandapower_cc.sensitivity.variances import Moments, spread
@@ -41,7 +43,23 @@ class Response:
 
     @cached_property
     def linear(self) -> Linearisation:
+        if self.control:
+            return self.control.linear()
         return Linearisation(self.problem.opf.at(self.point.positions), self.point)
+
+    @cached_property
+    def control(self) -> ControlResponse | None:
+        opf = self.problem.opf
+        return ControlResponse(opf, self.point, self.problem.errors) if opf.controls else None
+
+    @cached_property
+    def dead_bands(self) -> DeadBands | None:
+        return DeadBands(self.control) if self.control and len(self.control.regulators) else None
+
+    @property
+    def band(self) -> Floats:
+        """How far each row can move while all regulators stay at rest."""
+        return self.dead_bands.reach if self.dead_bands else np.zeros(len(self.limits))
 
     @cached_property
     def saturation(self) -> Saturation | None:
@@ -54,7 +72,7 @@ class Response:
             moments = self.plain_moments
             reach = np.abs(moments.mean) + _WITHIN_REACH * self.problem.stretch * moments.std
         own = own_gains(self.problem.opf, self.problem.errors)
-        return Deviations(self.linear, self.saturation, self.problem.errors.injection, reach, own)
+        return Deviations(self.linear, self.saturation, self.plain_errors.injection, reach, own)
 
     @cached_property
     def clip(self) -> Clip | None:
@@ -73,17 +91,22 @@ class Response:
         return self.model.steps(self.scenarios)
 
     @cached_property
+    def plain_errors(self) -> ForecastErrors:
+        """The problem's, with what controlled inverters add to their own."""
+        return self.control.errors() if self.control else self.problem.errors
+
+    @cached_property
     def errors(self) -> ForecastErrors:
-        """The problem's, with the moments that they have after the clip."""
-        problem = self.problem
-        if self.clip is None or problem.scenarios is None:
-            return problem.errors
-        return clipped_errors(problem.errors, self.clip.error, problem.scenarios, self.scenarios)
+        """`plain_errors`, with the moments that they have after the clip."""
+        scenarios = self.problem.scenarios
+        if self.clip is None or scenarios is None:
+            return self.plain_errors
+        return clipped_errors(self.plain_errors, self.clip.error, scenarios, self.scenarios)
 
     @cached_property
     def plain_moments(self) -> Moments:
         """Of every quantity, if nothing clipped or saturated."""
-        return spread(self.linear, self.problem.errors)
+        return spread(self.linear, self.plain_errors)
 
     @cached_property
     def spread(self) -> Moments:
@@ -134,7 +157,7 @@ class Response:
     def reach(self) -> Floats:
         """The deviation that normal errors do not exceed, whatever the caps."""
         size = np.maximum(self.size, self.plain_size)
-        reach = self.offset + _WITHIN_REACH * self.problem.stretch * size
+        reach = self.band + self.offset + _WITHIN_REACH * self.problem.stretch * size
         if not self._saturates:
             return reach
         layout = self.problem.opf.layout

@@ -64,12 +64,12 @@ class Risk(Response):
 
     @cached_property
     def reformulation(self) -> Reformulation:
-        """The linear one, with the nonlinear check's correction if there is one."""
-        correction = self.problem.correction
-        if correction is None:
-            return self.linear_reformulation
-        shifted = ShiftedReformulation(self.linear_reformulation, correction.shift)
-        return AcReformulation(self, shifted, correction.sample) if correction.sample else shifted
+        """The linear one, with the nonlinear check's correction and the regulators' dead bands."""
+        found = self.linear_reformulation
+        if correction := self.problem.correction:
+            found = ShiftedReformulation(found, correction.shift)
+            found = AcReformulation(self, found, correction.sample) if correction.sample else found
+        return ShiftedReformulation(found, self.band) if self.dead_bands else found
 
     def tolerance(self, stds: float) -> Floats:
         """A negligible distance: so many standard deviations, or the solver's noise."""
@@ -117,7 +117,7 @@ class Risk(Response):
     @cached_property
     def wanted_headroom(self) -> Floats:
         """Like `row_margins`, but negative where errors mostly take a row away from its bound."""
-        return np.where(self.tightened, self._quantiles(self.epsilon), 0.0)
+        return np.where(self.tightened, self._quantiles(self.epsilon), self.band)
 
     def scenario_deviations(self, rows: Ints) -> Floats:
         """Of `rows` in the problem's scenarios, without the correction: shape (rows, scenarios)."""
@@ -231,7 +231,8 @@ class Risk(Response):
     def _row_margins(self, epsilon: Floats) -> Floats:
         """Never negative: the user's own limits hold at the forecast, whatever the bias."""
         margins = self._quantiles(epsilon)
-        return np.where(self.limits.random & (epsilon < 0.5) & (margins > ACCURACY), margins, 0.0)
+        wanted = self.limits.random & (epsilon < 0.5) & (margins > ACCURACY)
+        return np.maximum(np.where(wanted, margins, 0.0), self.band)
 
     def _quantiles(self, epsilon: Floats) -> Floats:
         """The deviation towards its bound that each row exceeds with probability `epsilon`."""

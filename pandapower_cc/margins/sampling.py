@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.sensitivity.capability import own_gains
+from pandapower_cc.sensitivity.controlled_flows import ControlledFlows
 from pandapower_cc.sensitivity.power_flow import PowerFlows
 
 Batch = tuple[Floats, Mask]
@@ -21,24 +23,55 @@ def simulate(response: Response, rows: Ints, draws: int | Floats, seed: int = 0)
     limits = response.limits
     side = limits.side[rows, None]
     bound = limits.bound[rows, None]
-    for quantities, converged in _power_flows(response, draws, seed):
+    for quantities, converged in _quantities(response, power_flows(response), draws, seed):
         yield side * (quantities[limits.quantity[rows]] - bound), converged
 
 
 def ac_deviations(response: Response, rows: Ints, errors: Floats) -> Batch:
-    """`Response.deviations` in AC power flows, shape (rows, draws), and which draws converged."""
+    """`Response.deviations` in AC power flows, shape (rows, draws), and which draws converged.
+
+    Regulators hold whichever edge of their bands is worse for a row. `Response.band` is taken off.
+    """
+    bands = response.dead_bands
+    if bands is None:
+        return _deviations(response, rows, errors, None)
+    low, high = (_deviations(response, rows, errors, edge) for edge in bands.edges)
+    return np.maximum(low[0], high[0]) - bands.at_edges[rows, None], low[1] & high[1]
+
+
+def _deviations(response: Response, rows: Ints, errors: Floats, targets: Floats | None) -> Batch:
     batches = [
         (response.model.of_states(rows, quantities), converged)
-        for quantities, converged in _power_flows(response, errors)
+        for quantities, converged in _quantities(response, power_flows(response, targets), errors)
     ]
     deviations, converged = zip(*batches, strict=True)
     return np.hstack(deviations), np.concatenate(converged)
 
 
-def _power_flows(response: Response, draws: int | Floats, seed: int = 0) -> Iterator[Batch]:
+def power_flows(response: Response, targets: Floats | None = None) -> PowerFlows:
+    """See `ControlledFlows` for `targets`."""
+    if control := response.control:
+        return ControlledFlows(control.opf, response.point, targets, control.stds[1])
+    return PowerFlows(response.linear, response.saturation)
+
+
+def hunting(response: Response, draws: int) -> Mask:
+    """The regulators that do not come to rest under some of so many fresh errors."""
+    flows = ControlledFlows(response.problem.opf, response.point)
+    for _ in _quantities(response, flows, draws):
+        if flows.hunting.any():
+            break
+    return flows.hunting
+
+
+def _quantities(
+    response: Response, flows: PowerFlows, draws: int | Floats, seed: int = 0
+) -> Iterator[Batch]:
     """Batches of all quantities, a column per draw, and which draws converged."""
     errors = response.problem.errors
-    flows = PowerFlows(response.linear, response.saturation)
+    entering = errors.injection
+    if errors.of_inverters is not None:
+        entering = sparse.vstack([entering, errors.of_inverters], format="csc")
     count = draws if isinstance(draws, int) else len(draws)
     rng = np.random.default_rng(seed)
     own = own_gains(response.problem.opf, errors)
@@ -46,7 +79,7 @@ def _power_flows(response: Response, draws: int | Floats, seed: int = 0) -> Iter
         size = min(flows.batch, count - first)
         drawn = errors.draw(rng, size) if isinstance(draws, int) else draws[first : first + size]
         clipped = response.clipped(drawn).T
-        variables, converged = flows.solve(errors.injection @ clipped)
+        variables, converged = flows.solve(entering @ clipped)
         quantities = flows.quantities(variables)
         if own is not None:
             quantities += (own @ clipped)[: len(quantities)]

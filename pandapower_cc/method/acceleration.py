@@ -13,6 +13,10 @@ _DEPTH = 3
 _PATIENCE = 5
 """The steps in which Anderson's residual must shrink by `_SLOW`, or margins turn monotone."""
 
+_SMALL = 0.3
+_OVERSHOOT = 0.04
+"""In standard deviations: a change from which rough margins only grow, and by how much more."""
+
 _RCOND = 1e-3
 """Singular values below this part of the largest are dropped, which bounds Anderson's weights."""
 
@@ -25,7 +29,9 @@ class Acceleration:
     ends even where the dispatch jumps with λ and no fixed point exists, on the safe side.
     """
 
-    def __init__(self, enabled: bool) -> None:
+    def __init__(self, enabled: bool, rough: bool = False) -> None:
+        """`rough` margins have kinks, on which Anderson's steps are wasted once the changes are small."""
+        self._rough = rough
         self.stage = "plain"
         self._enabled = enabled
         self._history: list[tuple[Floats, Floats]] = []
@@ -47,12 +53,14 @@ class Acceleration:
         self._norms.append(float(np.linalg.norm(((target - margins) / unit)[moving])))
         self._relevant = self._relevant | moving
         if self._enabled:
-            self._advance()
+            self._advance(float(np.abs((target - margins) / unit)[moving].max(initial=0.0)))
         if self.stage == "anderson":
             return self._anderson(unit)
+        if self._rough and self.stage == "monotone":
+            target = target + _OVERSHOOT * unit * (target > 0)
         return self.target(margins, target)
 
-    def _advance(self) -> None:
+    def _advance(self, largest_change: float) -> None:
         """Moves on to the next stage if this one has stopped making progress."""
         norms = self._norms
         count = len(self._norms)
@@ -62,6 +70,8 @@ class Acceleration:
         elif self.stage == "anderson" and count >= self._since + _PATIENCE:
             stalled = min(norms[-_PATIENCE:]) > _SLOW * min(norms[:-_PATIENCE])
             self.stage = "monotone" if stalled else "anderson"
+        if self._rough and self.stage == "anderson" and largest_change < _SMALL:
+            self.stage = "monotone"
 
     def _anderson(self, unit: Floats) -> Floats:
         """The mix of the last targets with the least residual, kept within half to twice them."""

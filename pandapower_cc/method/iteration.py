@@ -40,7 +40,8 @@ class Iteration:
         self._check = check
         self._last = last
         self._warm_start = warm_start
-        self._acceleration = Acceleration(settings.acceleration and not problem.has_caps)
+        accelerated = settings.acceleration and not problem.has_caps
+        self._acceleration = Acceleration(accelerated, rough=problem.opf.controls is not None)
         self._steps = [*last.steps] if last else []
         self._first: tuple[Point, Floats] | None = None
         self._change = np.zeros(len(problem.opf.limits))

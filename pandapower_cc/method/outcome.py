@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pandapower_cc.margins.expectation import Expectation
+from pandapower_cc.margins.response import Response
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats
@@ -41,6 +42,26 @@ class Outcome:
     kkt_residual: float = np.nan
     sigma_scale: float = 1.0
     """The factor on Σ with which the margins were computed."""
+    rest: Response | None = None
+    """The same dispatch with its controllers at rest, if it has some."""
+
+    @property
+    def shown(self) -> Response:
+        """The state that the result tables hold."""
+        return self.rest or self.risk
+
+    @property
+    def cost(self) -> float:
+        return self.shown.problem.opf.costs.total(self.shown.point.powers)
+
+    @property
+    def margins_at_rest(self) -> Floats:
+        """`margins`, counted from the `shown` state."""
+        if self.rest is None:
+            return self.margins
+        limits = self.risk.limits
+        now, before = (limits.limit_headroom(each.quantities) for each in (self.rest, self.risk))
+        return np.where(self.margins > 0, self.margins + now - before, 0.0).clip(0.0)
 
     @cached_property
     def rank(self) -> tuple[float, float]:

@@ -34,6 +34,7 @@ def priced(outcome: Outcome, solver: IpoptSolver) -> Outcome:
         optimum = prices.optimum
         prices = optimum.cost_prices()
         smooth = risk.problem.joint is None and not risk.problem.distribution.sampled
+        smooth &= risk.problem.opf.controls is None
         if smooth and outcome.steps[-1].update != "direct":
             prices = _with_moving_margins(outcome, optimum, prices)
     vars(risk)["point"] = replace(risk.point, prices=prices)

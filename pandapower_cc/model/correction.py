@@ -41,3 +41,5 @@ class Correction:
     """By how much a margin may be off, because its limit was too far away to look closer."""
     unsolvable: Ints | None = None
     """The scenarios that have no power flow."""
+    pad: float = 0.0
+    """The standard deviations that all margins have gained since, in place of a new measurement."""

@@ -37,10 +37,13 @@ class Linearisation:
     Sharing the balancing power changes one column per island, so it is a rank-one correction.
     """
 
+    is_local = True
+    """Whether every output follows from the unknowns of one bus, or of one branch's ends."""
+
     def __init__(self, opf: Opf, point: Point, injected: Complexes | float = 0.0) -> None:
         """`injected` is an error that already acts at each bus."""
         self.opf, self.point = opf, point
-        self.held = held_voltages(opf)
+        self.held = self._held()
         self.local = self._local_jacobian(injected)
         self.factors = factorised(self.local)
         self.reference_of = np.tile(opf.grid.reference[opf.grid.island], 2)
@@ -115,6 +118,9 @@ class Linearisation:
         layout = self.opf.layout
         mixed = np.einsum("ij,ij->i", first[layout.flow], second[layout.size :])
         return np.concatenate([np.einsum("ij,ij->i", first, second), mixed])
+
+    def _held(self) -> Mask:
+        return held_voltages(self.opf)
 
     def _local_jacobian(self, injected: Complexes | float) -> sparse.csc_array:
         grid, point = self.opf.grid, self.point

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-9
 _CHORD_STEPS, _NEWTON_STEPS = 25, 12
 _SATURATED_EFFORT = 3
 """Each round of saturation starts the chord steps anew."""
-_SWITCH_WITHIN, _DIVERGED = 1e4, 1e13
+SWITCH_WITHIN, _DIVERGED = 1e4, 1e13
 """Mismatches, in tolerances: below the first it is clear which units are beyond a limit."""
 _VALUES_AT_ONCE = 30_000
 """Buses times draws in one batch: few enough to stay in the processor's cache."""
@@ -36,48 +36,73 @@ class PowerFlows:
         entries, shape = (units.bus, np.arange(len(units))), (grid.n_bus, len(units))
         self._netted = sparse.csr_array((units.netted * 1.0, entries), shape)
         self._generating = sparse.csr_array((~units.netted * 1.0, entries), shape)
+        self._start = self._dispatch()[:, None]
+        self._most_steps = _CHORD_STEPS * (_SATURATED_EFFORT if saturation else 1)
 
     def solve(self, injections: Floats) -> tuple[Floats, Mask]:
         """The variables [va, vm, p, q] under extra `injections` into [P, Q], and which converged."""
-        start, count = self._linear.point.variables[:, None], injections.shape[1]
-        variables = np.repeat(start, count, axis=1)
+        count = injections.shape[1]
+        variables = np.repeat(self._start, count, axis=1)
         settled = np.zeros(count, bool)
+        hopeless = np.zeros(count, bool)
         active, state, errors = np.arange(count), self._first_state(variables), injections
         held = self._none_saturated(count)
         with np.errstate(all="ignore"):
-            for _ in range(_CHORD_STEPS * (_SATURATED_EFFORT if self._saturation else 1)):
+            for _ in range(self._most_steps):
+                self._follow(state)
                 mismatch = self._mismatch(state, errors)
                 size = (np.abs(mismatch) / self._tolerance).max(axis=0)
-                held, size = self._switched(state, held, size)
+                held, size = self._switched(state, held, np.minimum(size, _DIVERGED))
                 done = size <= 1
                 going = (size > 1) & (size < _DIVERGED)
                 if not going.all():
                     variables[:, active[done]] = state[:, done]
                     settled[active[done]] = True
+                    hopeless[active[np.isinf(size)]] = True
                     parts = (active, state, errors, mismatch, held)
                     active, state, errors, mismatch, held = (each[..., going] for each in parts)
                 if not len(active):
                     break
-                state -= self._linear.variables @ self._linear.solve(mismatch)
+                own = state[: self._opf.layout.n_variable]
+                own -= self._linear.variables @ self._linear.solve(mismatch)
                 if self._saturation:
-                    state += self._saturation.correction(state, held)
-            for draw in np.flatnonzero(~settled):
-                variables[:, [draw]], settled[draw] = self._alone(start, injections[:, [draw]])
+                    own += self._saturation.correction(own, held)
+            for draw in np.flatnonzero(~settled & ~hopeless):
+                alone = self._alone(self._start, injections[:, [draw]])
+                variables[:, [draw]], settled[draw] = alone
         return variables, settled
 
     def quantities(self, variables: Floats) -> Floats:
         """`Opf.quantities`, with a column per draw."""
         grid, layout = self._opf.grid, self._opf.layout
-        va, voltage = variables[layout.va], self._voltage(variables)
-        current = (
-            grid.y_self[:, None] * voltage[grid.near] + grid.y_mutual[:, None] * voltage[grid.far]
-        )
-        flow = np.abs(current) * (
-            1.0 if self._opf.limit_current else variables[layout.vm][grid.near]
-        )
+        flow = np.abs(self._currents(variables, self._voltage(variables)))
+        if not self._opf.limit_current:
+            flow *= variables[layout.vm][grid.near]
+        variables = variables[: layout.n_variable]
+        va = variables[layout.va]
         start, end = np.split(grid.near, 2)
         sides = self._opf.capability.of(variables)
         return np.concatenate([variables, flow, va[start] - va[end], *sides])
+
+    def _dispatch(self) -> Floats:
+        """The state without errors."""
+        return self._linear.point.variables
+
+    def _follow(self, state: Floats) -> None:
+        """Before each step, controllers that slide may change `state`."""
+
+    def _currents(self, variables: Floats, voltage: Complexes) -> Complexes:
+        """Into each branch end."""
+        grid = self._opf.grid
+        own = grid.y_self[:, None] * voltage[grid.near]
+        return own + grid.y_mutual[:, None] * voltage[grid.far]
+
+    def _leaving(self, variables: Floats, voltage: Complexes) -> Complexes:
+        """The current that leaves each bus."""
+        return self._opf.grid.ybus @ voltage
+
+    def _linearised(self, opf: Opf, state: Floats, injected: Complexes) -> Linearisation:
+        return Linearisation(opf, opf.point(state), injected)
 
     def _first_state(self, dispatch: Floats) -> Floats:
         return self._saturation.at_set_points(dispatch) if self._saturation else dispatch.copy()
@@ -87,12 +112,15 @@ class PowerFlows:
         return np.full((len(self._saturation.buses) if self._saturation else 0, count), np.nan)
 
     def _switched(self, state: Floats, held: Floats, size: Floats) -> tuple[Floats, Floats]:
-        """Saturates units in the draws that have all but converged. Those then go on."""
+        """Saturates units in the draws that have all but converged. Those then go on.
+
+        `size` is each draw's mismatch in tolerances. An infinite one gives the draw up.
+        """
         if self._saturation is None:
             return held, size
         now = self._saturation.switched(self._saturation.q_change(state), held)
-        changed = (size < _SWITCH_WITHIN) & (np.isnan(now) != np.isnan(held)).any(axis=0)
-        return np.where(changed, now, held), np.where(changed, _SWITCH_WITHIN, size)
+        changed = (size < SWITCH_WITHIN) & (np.isnan(now) != np.isnan(held)).any(axis=0)
+        return np.where(changed, now, held), np.where(changed, SWITCH_WITHIN, size)
 
     def _alone(self, start: Floats, errors: Floats) -> tuple[Floats, bool]:
         """Newton's method for one draw, again after each round of saturation."""
@@ -122,11 +150,13 @@ class PowerFlows:
                 break
             if (np.abs(mismatch) <= self._tolerance).all():
                 return state, True
+            injected = errors[:n_bus, 0] + 1j * errors[n_bus : 2 * n_bus, 0]
             try:
-                linear = Linearisation(opf, point, errors[:n_bus, 0] + 1j * errors[n_bus:, 0])
+                linear = self._linearised(opf, state[:, 0], injected)
             except SingularJacobian:
                 break
-            state = state - linear.variables @ linear.solve(mismatch)
+            state = state.copy()
+            state[: opf.layout.n_variable] -= linear.variables @ linear.solve(mismatch)
         return state, False
 
     def _voltage(self, variables: Floats) -> Complexes:
@@ -139,7 +169,7 @@ class PowerFlows:
         """`equations.mismatch` as [P, Q], with a column per draw."""
         grid, layout = self._opf.grid, self._opf.layout
         voltage = self._voltage(variables)
-        leaving = voltage * (grid.ybus @ voltage).conj()
+        leaving = voltage * self._leaving(variables, voltage).conj()
         factor = (
             equations.demand_factor(grid, variables[layout.vm].T).T
             if grid.voltage_dependent.any()

@@ -70,7 +70,7 @@ def _moments(linear: Linearisation, columns: Floats) -> Floats:
 
 def _own_moments(linear: Linearisation, columns: sparse.csc_array) -> Floats:
     """`moments_by_columns`, by selected inversion where that is faster and stable."""
-    if columns.shape[1] > _MOST_PLAIN_SOLVES and linear.opf.grid.n_branch:
+    if columns.shape[1] > _MOST_PLAIN_SOLVES and linear.opf.grid.n_branch and linear.is_local:
         try:
             return independent_moments(linear, columns)
         except BadPivot:

@@ -37,6 +37,13 @@ _CURVED = 0.035
 _CHANGED = 0.03
 """Standard deviations by which a binding margin may be in doubt before it is measured anew."""
 
+_PATIENCE = 3
+_MOST_PAD = 0.15
+"""After so many measurements, a doubt of up to so many standard deviations is added to the margins.
+
+Where many dispatches cost nearly the same, each measurement's noise would else pick another one.
+"""
+
 _NEGLIGIBLE = 0.01
 """Standard deviations of a shift that changes a risk of 0.05 by 2 %, and one of 0.001 by 3 %."""
 
@@ -97,6 +104,7 @@ class NonlinearCheck:
         self._problem = problem
         self._draws = draws
         self._seed = seed
+        self._measured = 0
         self._pool: tuple[Floats, Surrogate] | None = None
 
     def __call__(self, risk: Risk) -> Risk:
@@ -104,22 +112,27 @@ class NonlinearCheck:
         if self._draws == 0 or not risk.tightened.any() or not risk.problem.errors.size.any():
             return risk
         correction = risk.problem.correction
-        if correction is not None and self._holds(risk, correction):
-            return risk
+        if correction is not None:
+            doubt = self._doubt(risk, correction)
+            if doubt <= _CHANGED + correction.pad:
+                return risk
+            if self._measured >= _PATIENCE and doubt <= _MOST_PAD:
+                return risk.corrected(_padded(correction, risk, doubt))
+        self._measured += 1
         return risk.corrected(self._measure(risk))
 
-    def _holds(self, risk: Risk, correction: Correction) -> bool:
-        """Whether a `correction` from an earlier point is still accurate enough at this one."""
+    def _doubt(self, risk: Risk, correction: Correction) -> float:
+        """The standard deviations by which a `correction` from an earlier point may be off here."""
         if not 0.8 < self._pilot_stretch(risk) / correction.pilot_stretch < 1.25:
-            return False
+            return np.inf
         before = correction.pilot
         now = self._pilot(risk, correction.pilot_stretch, before.shape[1]).residuals
         if not np.array_equal(np.isnan(now[0]), np.isnan(before[0])):
-            return False
+            return np.inf
         change = np.sqrt(np.mean(np.nan_to_num(now - before) ** 2, axis=1))
         spare = (risk.headroom - risk.wanted_headroom).clip(0.0)
-        doubt = _TAIL_EFFECT * change + correction.doubt
-        return bool((doubt <= risk.tolerance(_CHANGED) + spare / 2)[risk.tightened].all())
+        doubt = _TAIL_EFFECT * change + correction.doubt - spare / 2
+        return float((_CHANGED * doubt / risk.tolerance(_CHANGED))[risk.tightened].max())
 
     def _measure(self, risk: Risk) -> Correction:
         """A new correction: the pilot's shifts, and a sample for curved limits near their bound."""
@@ -235,6 +248,16 @@ class NonlinearCheck:
             # Only the union counts, in which the limits' independent errors partly cancel.
             counted = np.maximum(counted, problem.joint * count / np.sqrt(4 * len(rows) + 1))
         return Request(rows, allowed, counted, self._budget if self._draws else 0, self._budget)
+
+
+def _padded(correction: Correction, risk: Risk, pad: float) -> Correction:
+    """With all margins wider by `pad` standard deviations in all."""
+    more = risk.tolerance(pad - correction.pad) * risk.tightened
+    sample = correction.sample
+    if sample is not None:
+        sample = replace(sample, residuals=sample.residuals + more[sample.rows, None].astype("f4"))
+        more[sample.rows] = 0.0
+    return replace(correction, shift=correction.shift + more, sample=sample, pad=pad)
 
 
 def _without_stretched_relief(residuals: Floats, stretch: float) -> Floats:
