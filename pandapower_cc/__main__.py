@@ -150,6 +150,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--participation", help="who balances: slack_weight (default), capacity or optimal")
     add("--curtailment", help="set_point (default), or cap: choose caps on wind and PV")
     add("--enforce-q-lims", action="store_true", help="units stay at a Q limit, as in runpp")
+    add("--run-control", action="store_true", help="the net's controllers act, as in runpp")
     add("--correlation", type=float, help="one coefficient between all errors")
     add("--distribution", help="normal (default), unimodal, any or empirical")
     add("--joint", action="store_true", help="all limits together hold with 1 - epsilon")

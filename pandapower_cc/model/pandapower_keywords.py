@@ -35,10 +35,6 @@ _ONLY = {
         "errors are always shared by slack_weight: leave it out, and give all the weight to one unit",
     ),
     "enforce_p_lims": (False, "dispatched units always keep their limits of P: leave it out"),
-    "run_control": (
-        False,
-        "is not modelled: run the controllers first, or call run_control(net, run=pp.runcc_opf)",
-    ),
     "tdpf": (False, "is not modelled: use line temperatures with consider_line_temperature"),
     "tdpf_delay_s": (None, "is not modelled: use line temperatures with consider_line_temperature"),
 }

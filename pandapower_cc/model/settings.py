@@ -92,6 +92,7 @@ class Settings:
     participation: str = _keyword("slack_weight", _one_of("slack_weight", "capacity", "optimal"))
     curtailment: str = _keyword("set_point", _one_of("set_point", "cap"))
     enforce_q_lims: bool = _keyword(False, _FLAG)
+    run_control: bool = _keyword(False, _FLAG)
     opf_flow_lim: str = _keyword("I", _one_of("I", "S"))
     method: str = _keyword("fixed_point", _one_of("fixed_point", "direct"))
     backend: str = _keyword("auto", _one_of("auto", "ipopt", "pandamodels"))
@@ -145,6 +146,7 @@ class Settings:
             "participation": self.participation == "optimal",
             "curtailment": self.curtailment == "cap",
             "enforce_q_lims": self.enforce_q_lims,
+            "run_control": self.run_control,
         }
         problem = f"this value cannot be combined with {user}, which differentiates the margins"
         return (Fault(problem, column=name) for name in given if given[name])
@@ -158,6 +160,7 @@ class Settings:
             piecewise = {
                 "curtailment": self.curtailment == "cap",
                 "enforce_q_lims": self.enforce_q_lims,
+                "run_control": self.run_control,
             }
             problem = (
                 f'this value cannot be combined with distribution="{self.distribution}", {NO_SHAPE}'
@@ -174,6 +177,8 @@ class Settings:
             return 'method="direct"'
         if self.curtailment == "cap":
             return 'curtailment="cap"'
+        if self.run_control:
+            return "run_control=True"
         return None if self.rescale_threshold is None else "rescale_threshold"
 
     @property

@@ -16,6 +16,8 @@ from pandapower_cc.model.settings import Settings
 from pandapower_cc.model.short_branches import lengthened
 from pandapower_cc.net.capability import capability_faults, with_capability
 from pandapower_cc.net.checks import table_faults, topology_faults
+from pandapower_cc.net.controllers import with_controllers
+from pandapower_cc.net.controls import with_controls
 from pandapower_cc.net.costs import read_costs
 from pandapower_cc.net.curved_units import with_curve_columns
 from pandapower_cc.net.limits import conflict_faults, read_limits
@@ -34,6 +36,7 @@ from pandapower_cc.net.uncertainty import Uncertainty
 from pandapower_cc.net.uncertainty.columns import (
     clipped_q_faults,
     injection_matrix,
+    inverter_matrix,
     read_uncertainty,
     std_percent_used,
     unit_matrix,
@@ -64,14 +67,16 @@ class Case:
         return {name: table.source for name, table in self.network.tables.items()}
 
     def at(self, positions: Floats) -> "Case":
-        """With the taps and shunts that the OPF may set at these positions."""
+        """With the taps and shunts that the OPF or a controller may set at these positions."""
         now, tables = self.network.tables, with_positions(self.network.tables, positions)
         if all(np.array_equal(now[et][at], tables[et][at], True) for et, at in POSITION.items()):
             return self
         network = self.network.moved(tables)
         network.grid = lengthened(replace(self.problem.opf, grid=network.grid))
         network.grid.symbolic.update(self.network.grid.symbolic)
-        opf = replace(self.problem.opf, grid=network.grid)
+        taps = self.problem.opf.taps
+        taps = None if taps is None else taps.at(positions).holding(positions)
+        opf = replace(self.problem.opf, grid=network.grid, taps=taps)
         return replace(self, network=network, problem=replace(self.problem, opf=opf))
 
 
@@ -86,10 +91,13 @@ def read_case(net: pandapowerNet, keywords: Mapping[str, Any], *, whole_steps: b
     )
     tables = read_tables(net, faults)
     faults.extend(table_faults(net, tables))
+    if settings.run_control:
+        tables = with_controllers(net, tables, faults)
     if bad_taps := list(tap_faults(tables)):
         faults.extend(bad_taps)
-    elif whole_steps and has_free_taps(tables):
+    elif whole_steps or settings.run_control:
         tables = with_positions(tables, given_positions(tables))
+    if whole_steps and has_free_taps(tables):
         if settings.backend == "pandamodels":
             faults.append(Fault(_NO_TAPS, column="backend", value=settings.backend))
         settings = replace(settings, backend="ipopt")
@@ -132,6 +140,7 @@ def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
         uncertainty.own_std,
         uncertainty.factors,
         of_units=unit_matrix(network, blocks, sources),
+        of_inverters=inverter_matrix(network, blocks, sources),
     )
     sgen = blocks["sgen"]
     sgen_errors = uncertain_sgens(network, sources, (errors.std > 0) | (errors.mean != 0))
@@ -146,6 +155,8 @@ def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
     faults.extend(capability_faults(network, blocks, settings))
     network.grid = lengthened(opf)
     opf = replace(opf, grid=network.grid)
+    if not faults:
+        opf = with_controls(opf, network, blocks, settings, faults)
     problem = with_distribution(Problem(opf, errors, farms=farms), uncertainty, settings, faults)
     return Case(settings, uncertainty, network, blocks, labels, problem, sgen_errors)
 

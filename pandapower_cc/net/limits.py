@@ -13,6 +13,7 @@ from pandapower_cc.model.arrays import Floats, Ints, Mask, sum_by
 from pandapower_cc.model.grid import Units
 from pandapower_cc.model.limits import KINDS, Layout, Limits
 from pandapower_cc.model.settings import Settings
+from pandapower_cc.net.controllers import is_controlled
 from pandapower_cc.net.dclines import has_signed_limits
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import has_placeholder, ratings
@@ -165,11 +166,14 @@ def _without(band: _LimitColumn, held: Ints, pins: list[_LimitColumn]) -> _Limit
 
 
 def _within_output(sgen: Table, bounded: Mask) -> Table:
-    """The table with P limits that reach neither below 0 nor above `installed_mw`."""
-    limits = {
-        "min_p_mw": np.where(bounded, np.fmax(sgen["min_p_mw"], 0.0), sgen["min_p_mw"]),
-        "max_p_mw": np.fmin(sgen["max_p_mw"], sgen["installed_mw"]),
-    }
+    """The table with P limits that reach neither below 0 nor above `installed_mw`.
+
+    Where a controller sets Q, the OPF adds none.
+    """
+    controlled = is_controlled(sgen)
+    least = np.where(bounded | controlled, np.fmax(sgen["min_p_mw"], 0.0), sgen["min_p_mw"])
+    limits = {"min_p_mw": least, "max_p_mw": np.fmin(sgen["max_p_mw"], sgen["installed_mw"])}
+    limits |= {name: np.where(controlled, 0.0, sgen[name]) for name in ("min_q_mvar", "max_q_mvar")}
     return replace(sgen, columns=sgen.columns | limits)
 
 

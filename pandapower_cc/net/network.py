@@ -25,6 +25,7 @@ from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Complexes, Floats, Ints
 from pandapower_cc.model.equations import Flows
 from pandapower_cc.model.grid import Grid
+from pandapower_cc.net.controllers import is_controlled
 from pandapower_cc.net.curves import read_curves
 from pandapower_cc.net.options import converter_options, user_options
 from pandapower_cc.net.schema import ASYMMETRIC, SCHEMA, SELECTS_MODEL, UNSUPPORTED
@@ -129,7 +130,7 @@ class Network:
     ) -> None:
         """Puts the dispatch, in MVA, where pandapower's result functions read it."""
         for name in ("load", "sgen", "storage"):
-            chosen = self.tables[name]["controllable"]
+            chosen = self.tables[name]["controllable"] | is_controlled(self.tables[name])
             if chosen.any():
                 frame = work[name] = work[name].copy()
                 frame.loc[chosen, "p_mw"] = powers[name].real[chosen]

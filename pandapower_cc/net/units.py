@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, sum_by
 from pandapower_cc.model.grid import Links, Units
 from pandapower_cc.model.settings import Settings
+from pandapower_cc.net.controllers import is_controlled
 from pandapower_cc.net.dclines import only_backwards
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table
@@ -35,9 +36,13 @@ class Block:
     rows: Ints
     units: Ints
     bus: Ints
+    controlled: bool = False
+    """Whether they are what inverters' controllers add to the power of these sgens."""
 
     @property
     def key(self) -> str:
+        if self.controlled:
+            return "inverter"
         return f"{self.table.name}.{self.side}" if self.side else self.table.name
 
     @property
@@ -79,13 +84,22 @@ def find_units(network: Network) -> Blocks:
         rows = np.flatnonzero(buses >= 0)
         blocks.append(Block(tables[name], side, rows, count + np.arange(len(rows)), buses[rows]))
         count += len(rows)
+    blocks.append(_inverter_block(network, count))
     return {block.key: block for block in blocks}
+
+
+def _inverter_block(network: Network, first: int) -> Block:
+    sgen = network.tables["sgen"]
+    buses = network.bus_of(sgen)
+    feeds = sgen["controllable"] | (sgen["scaling"] > 0)
+    rows = np.flatnonzero(is_controlled(sgen) & feeds & (buses >= 0))
+    return Block(sgen, "", rows, first + np.arange(len(rows)), buses[rows], controlled=True)
 
 
 def read_units(network: Network, blocks: Blocks, settings: Settings) -> Units:
     base = network.grid.base_mva
     bus = np.concatenate([block.bus for block in blocks.values()])
-    netted = [np.full(len(block.rows), key in NETTED) for key, block in blocks.items()]
+    netted = [np.full(len(block.rows), block.table.name in NETTED) for block in blocks.values()]
     spans = _balancing_spans(blocks, len(bus))
     factors = _participation(network, blocks, bus, spans, settings.participation)
     q_share = share_by(bus, _reactive_weights(network, blocks, bus), network.grid.n_bus)
@@ -142,7 +156,7 @@ def q_per_p(block: Block) -> Floats:
 
 
 def vm_set_point(block: Block) -> Floats:
-    if block.key in NETTED:
+    if block.table.name in NETTED:
         return np.ones(len(block.rows))
     return block[block.column("vm", "pu")]
 

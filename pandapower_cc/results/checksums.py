@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask
+from pandapower_cc.net.controllers import PREFIX, is_controlled
 from pandapower_cc.net.curves import points
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.ratings import ratings
 from pandapower_cc.net.schema import SCHEMA, ZIP_COLUMNS
 from pandapower_cc.net.tables import Table, Tables
-from pandapower_cc.net.taps import POSITION, is_free
+from pandapower_cc.net.taps import POSITION, can_move
 from pandapower_cc.net.units import BALANCING, NETTED
 
 Checksums = dict[str, float]
@@ -33,6 +34,8 @@ _PRESENT = 100.0
 """Sets every number apart from a blank cell."""
 _IDENTITY = {"poly_cost": ("et",), "pwl_cost": ("et", "power_type"), "switch": ("et",)}
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
+_LAW_POINTS = np.stack([np.arange(200) * 0.618 % 1, np.linspace(0.85, 1.15, 200), np.ones(200)])
+"""P, voltage and constant Q, spread evenly over the range that a law can differ in."""
 _NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
@@ -55,7 +58,29 @@ def of_tables(tables: Tables) -> Checksums:
         sums[f"net.{name}"] = float(weights.sum())
         for column, values in _cells(table) if len(table) else ():
             sums[f"net.{name}.{column}"] = float(weights @ values)
+    sums["net.controller"] = of_controllers(tables)
     return sums
+
+
+def of_controllers(tables: Tables) -> float:
+    return sum(map(_of_controllers, tables.values()))
+
+
+def _of_controllers(table: Table) -> float:
+    """Their settings, and their laws at a few points. Where they start does not count."""
+    rows = np.flatnonzero(is_controlled(table))
+    skipped = [PREFIX + name for name in ("index", "start", "law")]
+    names = sorted(
+        name for name in table.columns if name.startswith(PREFIX) and name not in skipped
+    )
+    columns = [table[name][rows] for name in names]
+    if f"{PREFIX}law" in table.columns:
+        laws = table[f"{PREFIX}law"][rows]
+        sampled = {
+            law: law(*_LAW_POINTS) @ _weights(np.arange(_LAW_POINTS.shape[1])) for law in set(laws)
+        }
+        columns.append(np.array([sampled[law] for law in laws]))
+    return _sum(table.index[rows], *columns)
 
 
 def of_model(network: Network) -> Checksums:
@@ -112,9 +137,9 @@ def _cells(table: Table) -> Iterator[tuple[str, Floats]]:
 def _is_read(table: Table, column: str) -> Mask | bool:
     """Of a unit, the OPF reads either the set points or the limits."""
     if POSITION.get(table.name) == column:
-        return ~is_free(table)
+        return ~can_move(table)
     if column == "max_step":
-        return is_free(table)
+        return can_move(table)
     if table.name in BALANCING and column in ("p_mw", "scaling", "vm_pu"):
         return ~table["controllable"]
     if table.name in NETTED and column in ("p_mw", "q_mvar"):

@@ -9,14 +9,18 @@ from pandapower import pandapowerNet
 from scipy.sparse.linalg import spsolve
 
 from pandapower_cc.errors import InputError
+from pandapower_cc.method.rest import HUNTS
 from pandapower_cc.model.arrays import Complexes, Floats
-from pandapower_cc.model.problem import Point, Problem
+from pandapower_cc.model.problem import Opf, Point, Problem
 from pandapower_cc.net.case import Case
+from pandapower_cc.net.controllers import is_controlled
+from pandapower_cc.net.controls import controller_fault
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table
 from pandapower_cc.net.units import BALANCING, NETTED
 from pandapower_cc.net.versions import VOLTAGE_DEPENDENCE
 from pandapower_cc.results.solved import changes_under_dispatch, is_dispatch_of_run
+from pandapower_cc.sensitivity.controlled_flows import ControlledFlows
 from pandapower_cc.sensitivity.power_flow import settled
 
 logger = logging.getLogger(__name__)
@@ -43,12 +47,23 @@ def read_dispatch(net: pandapowerNet, case: Case) -> Point:
     if not (np.isfinite(voltage).all() and np.isfinite(power).all()):
         raise InputError(f"the net has no result for some elements in service: {_REMEDY}")
     given = Point(np.angle(voltage), np.abs(voltage), power.real, power.imag)
-    point = settled(opf, given)
+    point = _power_flow(opf, given)
     if point is None:
         raise InputError(f"the results are no power flow of the net as it is now: {_REMEDY}")
     if np.abs(point.vm * np.exp(1j * point.va) - voltage).max() > _EXACT_WITHIN:
         logger.warning("the results are no exact power flow of this net: using their set points")
     return replace(point, caps=_caps(net, case))
+
+
+def _power_flow(opf: Opf, given: Point) -> Point | None:
+    """With the set points of `given`, and any controllers at rest."""
+    if opf.controls is None:
+        return settled(opf, given)
+    flows = ControlledFlows(opf, given)
+    point = flows.at_forecast()
+    if flows.hunting.any():
+        raise InputError([controller_fault(opf.controls.regulators, flows.hunting, HUNTS)])
+    return point
 
 
 def _caps(net: pandapowerNet, case: Case) -> Floats | None:
@@ -102,7 +117,7 @@ def _results(net: pandapowerNet, table: Table, *columns: str) -> list[Floats]:
 
 def _refuse_changed(net: pandapowerNet, network: Network, table: Table) -> None:
     """The supplied elements that are not dispatched must have the powers of their results."""
-    fixed = (network.bus_of(table) >= 0) & ~table["controllable"]
+    fixed = (network.bus_of(table) >= 0) & ~table["controllable"] & ~is_controlled(table)
     for column in ("p_mw", "q_mvar"):
         (solved,) = _results(net, table, column)
         if np.isnan(solved[fixed]).any():
@@ -152,10 +167,13 @@ def _voltages(net: pandapowerNet, case: Case) -> Complexes:
 
 
 def _powers(net: pandapowerNet, case: Case) -> Complexes:
-    """Each unit's P + jQ in p.u., with generation positive; 0 for an xward."""
+    """Each unit's P + jQ in p.u., with generation positive; 0 for an xward, and for controllers."""
     power = np.zeros(len(case.problem.opf.units), complex)
     for block in case.blocks.values():
-        if block.key != "xward":
+        if block.key not in ("xward", "inverter"):
             p, q = _results(net, block.table, block.column("p", "mw"), block.column("q", "mvar"))
             power[block.units] = (p + 1j * q)[block.rows] * (-1.0 if block.side else block.sign)
+    sgen = case.blocks["sgen"]
+    controlled = sgen.units[is_controlled(sgen.table)[sgen.rows]]
+    power[controlled] = power[controlled].real
     return power / case.network.grid.base_mva

@@ -8,17 +8,17 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.net.controllers import acting, is_controlled
 from pandapower_cc.net.options import user_options
-from pandapower_cc.net.tables import Table, read_tables
+from pandapower_cc.net.tables import Table
 from pandapower_cc.net.taps import (
     POSITION,
-    has_free_taps,
-    is_free,
+    can_move,
     stored_positions,
     with_positions,
 )
 from pandapower_cc.net.units import NETTED
-from pandapower_cc.results.solved import has_taps_of_run, refuse_changed_inputs
+from pandapower_cc.results.solved import has_taps_of_run, refuse_changed_inputs, tables_of_run
 from pandapower_cc.results.stored import run_summary
 from pandapower_cc.results.writing import clear_results
 
@@ -38,7 +38,7 @@ def dispatched_net(net: pandapowerNet) -> pandapowerNet:
     InputError
         If no OPF has solved the net, or the net has changed since `runcc_opf`.
     """
-    tables = read_tables(net, [])
+    tables = tables_of_run(net, [])
     if len(net.get("res_cc_summary", ())):
         refuse_changed_inputs(net)
     elif not net.get("OPF_converged"):
@@ -53,6 +53,7 @@ def dispatched_net(net: pandapowerNet) -> pandapowerNet:
         _set_power(new[table.name], net[f"res_{table.name}"], ["p_mw", "q_mvar"], chosen)
     if has_taps_of_run(net):
         set_positions(new, net)
+        set_inverters(new, net)
     _set_dclines(new.dcline, net, tables["dcline"])
     if len(net.get("res_cc_summary", ())) and run_summary(net)["enforce_q_lims"]:
         new.user_pf_options = user_options(net) | {"enforce_q_lims": True}
@@ -60,13 +61,37 @@ def dispatched_net(net: pandapowerNet) -> pandapowerNet:
     return new
 
 
+def with_frozen_controllers(net: pandapowerNet) -> pandapowerNet:
+    """A solved net whose tables hold what its controllers set in the run, as after `runpp`."""
+    if not run_summary(net)["run_control"]:
+        return net
+    refuse_changed_inputs(net)
+    new = copy.deepcopy(net)
+    set_positions(new, net)
+    set_inverters(new, net)
+    del new["res_cc_checksums"]
+    return new
+
+
 def set_positions(new: pandapowerNet, solved: pandapowerNet) -> None:
-    """Writes the taps and steps that the run on `solved` chose into the tables of `new`."""
-    tables = read_tables(solved, [])
-    if has_free_taps(tables):
-        moved = with_positions(tables, stored_positions(tables, solved))
-        for name, column in POSITION.items():
-            _set(new[name], column, moved[name][column], is_free(tables[name]))
+    """Writes the taps and steps of the run on `solved` into the tables of `new`."""
+    tables = tables_of_run(solved, [])
+    moved = with_positions(tables, stored_positions(tables, solved))
+    for name, column in POSITION.items():
+        _set(new[name], column, moved[name][column], can_move(tables[name]))
+
+
+def set_inverters(new: pandapowerNet, solved: pandapowerNet) -> None:
+    """Writes what the controllers of fixed sgens gave in the run, and tells those of `new`."""
+    sgen = tables_of_run(solved, [])["sgen"]
+    fixed = is_controlled(sgen) & ~sgen["controllable"] & _supplied(solved, sgen)
+    fixed &= sgen["scaling"] > 0
+    for column in ("p_mw", "q_mvar"):
+        result = solved.res_sgen[column].reindex(sgen.index).to_numpy(float)
+        _set(new.sgen, column, result / np.where(fixed, sgen["scaling"], 1.0), fixed)
+    for controller in acting(new)["object"] if is_controlled(sgen).any() else ():
+        # After a time series, a DERController would write its last profile value back.
+        vars(controller).pop("p_series_mw", None)
 
 
 def _set(frame: pd.DataFrame, column: str, values: Floats | float, rows: Mask) -> None:

@@ -19,9 +19,10 @@ def sgen_columns(case: Case, risk: Risk) -> dict[str, Floats]:
     live = case.network.bus_of(table) >= 0
     fixed = table["p_mw"] * table["scaling"] + np.append(risk.errors.mean, 0.0)[error]
     lost = block.by_row(expectation.curtailment() * base)
+    expected = np.where(table["controllable"], block.by_row(mean * base), fixed * live)
     return {
         "cap_p_mw": block.by_row(_caps(risk) * base, np.nan),
-        "expected_p_mw": np.where(table["controllable"], block.by_row(mean * base), fixed * live),
+        "expected_p_mw": expected + case.blocks["inverter"].by_row(mean * base),
         "expected_curtailment_mw": np.where((error >= 0) & np.isfinite(lost), lost, 0.0),
     }
 

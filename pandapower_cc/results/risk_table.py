@@ -22,19 +22,19 @@ def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
     # Far from its bound a probability underflows, so the distance breaks ties.
     distance = risk.headroom / np.maximum(risk.std, 1e-12)
     rows = worst_rows(limits, np.lexsort((distance, -probability)), limits.random)
-    value = risk.quantities[limits.quantity]
+    value = outcome.shown.quantities[limits.quantity]
     value = np.where(limits.is_flow, limits.max_per_limit(value), value)
     met = max_by(limits.limit_id, (~risk.met).astype(float), limits.n_limit)[limits.limit_id] == 0
     columns = {
-        "value": shown_values(case, risk, value * limits.scale),
+        "value": shown_values(case, outcome.shown, value * limits.scale),
         "std": risk.std * unit,
-        "margin": shown_margins(risk, outcome.margins) * unit,
+        "margin": shown_margins(outcome.shown, outcome.margins_at_rest) * unit,
         "epsilon": risk.epsilon,
         "probability": storable(probability),
         "met": met,
         "shortfall": np.where(met, 0.0, (risk.margins - outcome.margins) * unit),
     }
-    return limit_table(case, rows, columns, risk)
+    return limit_table(case, rows, columns, outcome.shown)
 
 
 def storable(probability: Floats | float) -> Floats:

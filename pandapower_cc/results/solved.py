@@ -11,9 +11,10 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.net.capability import CIRCLE, CURVE_LIMITS
 from pandapower_cc.net.checks import table_faults, topology_faults
+from pandapower_cc.net.controllers import with_controllers
 from pandapower_cc.net.network import Network
-from pandapower_cc.net.tables import read_tables
-from pandapower_cc.net.taps import has_free_taps, stored_positions, tap_faults, with_positions
+from pandapower_cc.net.tables import Tables, read_tables
+from pandapower_cc.net.taps import stored_positions, tap_faults, with_positions
 from pandapower_cc.net.units import NETTED
 from pandapower_cc.results import checksums
 from pandapower_cc.results.stored import forecasts_stand, run_summary, stored_risk
@@ -38,6 +39,13 @@ def current_summary(net: pandapowerNet) -> pd.Series:
 def refuse_changed_inputs(net: pandapowerNet) -> None:
     """Whichever dispatch stands in the result tables."""
     _refuse(_changed_inputs(net, run_summary(net)))
+
+
+def tables_of_run(net: pandapowerNet, faults: list[Fault]) -> Tables:
+    """The net's tables as they are now, with its controllers if they acted in the last run."""
+    tables = read_tables(net, faults)
+    acted = len(net.get("res_cc_summary", ())) and run_summary(net)["run_control"]
+    return with_controllers(net, tables, faults) if acted else tables
 
 
 def run_stands(net: pandapowerNet, network: Network | None = None) -> bool:
@@ -117,12 +125,12 @@ def _changed_cells(net: pandapowerNet, network: Network | None) -> Iterator[str]
     if not (stored := _stored_checksums(net)):
         return
     faults: list[Fault] = []
-    tables = read_tables(net, faults) if network is None else network.tables
+    tables = tables_of_run(net, faults)
     yield from checksums.differing(stored, checksums.of_tables(tables))
     if network is None:
         if faults := [*faults, *table_faults(net, tables), *topology_faults(net, tables)]:
             yield f"the net ({faults[0]})"
-        if has_free_taps(tables) and not any(tap_faults(tables)):
+        if not any(tap_faults(tables)):
             tables = with_positions(tables, stored_positions(tables, net))
         network = Network(net, tables)
     yield from checksums.differing(stored, checksums.of_model(network))

@@ -26,6 +26,7 @@ FORMAT_VERSION = 2
 _SINCE_FORMAT_2 = {
     "curtailment": "set_point",
     "enforce_q_lims": False,
+    "run_control": False,
     "diverged_probability": 0.0,
     "expected_cost": np.nan,
     "expected_curtailment_mw": np.nan,
@@ -34,7 +35,7 @@ _SINCE_FORMAT_2 = {
 
 _AS_GIVEN = (
     *("joint", "participation", "opf_flow_lim", "method", "on_shortfall", "max_iteration"),
-    *("acceleration", "seed", "gamma_g", "curtailment", "enforce_q_lims"),
+    *("acceleration", "seed", "gamma_g", "curtailment", "enforce_q_lims", "run_control"),
 )
 """The settings that the summary holds unchanged."""
 
@@ -115,7 +116,7 @@ def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any
     keywords |= {name: summary[name] for name in ("opf_flow_lim", "participation", "distribution")}
     keywords["seed"] = int(summary["seed"])
     keywords["curtailment"] = summary["curtailment"]
-    keywords["enforce_q_lims"] = bool(summary["enforce_q_lims"])
+    keywords |= {name: bool(summary[name]) for name in ("enforce_q_lims", "run_control")}
     keywords["nonlinear_samples"] = None if summary["nonlinear_samples"] else 0
     if "res_cc_shape" in net:
         quantiles = net.res_cc_shape["quantile"].to_numpy(float)

@@ -7,7 +7,7 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.net.capability import has_capability
-from pandapower_cc.results.dispatched import set_positions
+from pandapower_cc.results.dispatched import set_inverters, set_positions
 from pandapower_cc.results.solved import refuse_changed_inputs
 from pandapower_cc.results.writing import ELEMENT_TABLES, clear_results
 
@@ -36,5 +36,6 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
         for column in result.filter(regex="^m(in|ax)_") if len(result) else ():
             tightened[name][column] = result[column].astype(float)
     set_positions(tightened, net)
+    set_inverters(tightened, net)
     clear_results(tightened)
     return tightened

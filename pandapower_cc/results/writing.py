@@ -30,13 +30,13 @@ def results(case: Case, outcome: Outcome, backend: str) -> dict[str, Any]:
     """Everything that a run adds to the net, by key."""
     by_element = {f"res_{name}_cc": table for name, table in _element_tables(case, outcome)}
     return {
-        **_power_flow_tables(case, outcome.risk.point),
+        **_power_flow_tables(case, outcome.shown.point),
         **by_element,
         **uncertainty_tables(case),
         "res_cc_risk": risk_table(case, outcome),
         "res_cc_iterations": _iterations(outcome),
         "res_cc_summary": _summary(case, outcome, backend, by_element["res_sgen_cc"]),
-        "res_cost": outcome.steps[-1].cost,
+        "res_cost": outcome.cost,
         "OPF_converged": True,
         "converged": False,
     }
@@ -65,6 +65,9 @@ def _power_flow_tables(case: Case, point: Point) -> dict[str, pd.DataFrame]:
     base = case.network.grid.base_mva
     power = (point.p + 1j * point.q) * base
     powers = {key: block.by_row(power) * block.sign for key, block in case.blocks.items()}
+    sgen = network.tables["sgen"]
+    fixed = ~sgen["controllable"] * sgen["scaling"] * (sgen["p_mw"] + 1j * sgen["q_mvar"])
+    powers["sgen"] = powers["sgen"] + fixed + powers.pop("inverter")
     tables = network.result_tables(point.va, point.vm, powers)
     prices = np.full(2 * len(point.vm), np.nan) if point.prices is None else point.prices.balance
     for column, values in zip(("lam_p", "lam_q"), np.split(prices / base, 2), strict=True):
@@ -118,7 +121,7 @@ def _tightened_limits(case: Case, outcome: Outcome) -> Iterator[tuple[tuple[str,
     limits = outcome.risk.limits
     labels = case.limit_labels
     inwards = np.zeros(limits.n_limit)
-    margins = shown_margins(outcome.risk, outcome.margins)
+    margins = shown_margins(outcome.shown, outcome.margins_at_rest)
     inwards[limits.limit_id] = -limits.side * margins * limits.scale
     by_column = labels.groupby(["et", "limit"], sort=False).indices
     for name in ELEMENT_TABLES:
@@ -158,7 +161,7 @@ def _summary(case: Case, outcome: Outcome, backend: str, sgens: pd.DataFrame) ->
         "converged": True,
         "guarantee_met": bool(outcome.risk.met[outcome.risk.limits.random].all()),
         "iterations": len(outcome.steps),
-        "cost": outcome.steps[-1].cost,
+        "cost": outcome.cost,
         "deterministic_cost": outcome.steps[0].cost,
         "expected_cost": Expectation(outcome.risk).cost,
         "expected_curtailment_mw": sgens["expected_curtailment_mw"].sum(),

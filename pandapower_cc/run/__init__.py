@@ -26,6 +26,7 @@ def runcc_opf(
     participation: str = "slack_weight",
     curtailment: str = "set_point",
     enforce_q_lims: bool = False,
+    run_control: bool = False,
     opf_flow_lim: str = "I",
     method: str = "fixed_point",
     backend: str = "auto",
@@ -78,6 +79,9 @@ def runcc_opf(
         then chooses a cap on its output, for the least expected cost.
     enforce_q_lims : bool
         As in `runpp`: a gen or dcline at its Q limit stays there, and lets its voltage go.
+    run_control : bool
+        As in `runpp`: the net's tap, shunt and DER controllers act, at the forecast and on every
+        error. Margins cover each dead band.
     opf_flow_lim : {"I", "S"}
         Whether `max_loading_percent` limits current or apparent power.
     method : {"fixed_point", "direct"}

@@ -17,6 +17,7 @@ from pandapower_cc.results.checksums import checksum_table
 from pandapower_cc.results.guarantee_doubts import guarantee_doubts
 from pandapower_cc.results.messages import shortfall_message
 from pandapower_cc.results.writing import clear_results, results, write_results
+from pandapower_cc.run.loop_inverters import rest_inverters
 from pandapower_cc.run.solving import solve_case
 from pandapower_cc.run.warm_starts import cache_of
 
@@ -24,8 +25,10 @@ from pandapower_cc.run.warm_starts import cache_of
 def run(net: pandapowerNet, keywords: Mapping[str, Any], inside_loop: bool = False) -> None:
     """With `inside_loop`, there is no warning of controllers that do not act."""
     started = perf_counter()
+    if inside_loop and keywords.get("run_control"):
+        rest_inverters(net)
     case = read_case(net, keywords)
-    ignored = [] if inside_loop else list(controller_doubts(net))
+    ignored = [] if inside_loop or case.settings.run_control else list(controller_doubts(net))
     new: dict[str, Any] = {}
     try:
         cache = cache_of(net) if case.settings.warm_start else None

@@ -53,6 +53,7 @@ def _same_errors(net: pandapowerNet, case: Case) -> bool:
         summary["distribution"] == distribution_name(settings.distribution)
         and summary["curtailment"] == settings.curtailment
         and summary["enforce_q_lims"] == settings.enforce_q_lims
+        and summary["run_control"] == settings.run_control
         and tuple(stored["label"]) == tuple(given.labels)
         and np.allclose(stored["mean"], given.mean, rtol=1e-6)
         and np.allclose(stored["std"], case.problem.errors.std, rtol=1e-6)

@@ -14,12 +14,13 @@ from pandapower_cc.margins.sampling import Tally, simulate
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.settings import is_number, is_whole
 from pandapower_cc.net.case import Case, read_case
-from pandapower_cc.net.taps import has_free_taps, stored_positions
+from pandapower_cc.net.taps import stored_positions
 from pandapower_cc.net.uncertainty import Uncertainty, labelled_values
-from pandapower_cc.net.uncertainty.columns import injection_matrix, unit_matrix
+from pandapower_cc.net.uncertainty.columns import injection_matrix, inverter_matrix, unit_matrix
 from pandapower_cc.net.uncertainty.farms import farm_faults, read_farms, uncertain_sgens
 from pandapower_cc.net.uncertainty.labels import resolve
 from pandapower_cc.results.dispatch import read_dispatch, with_run_factors, with_set_points_of_runpp
+from pandapower_cc.results.dispatched import with_frozen_controllers
 from pandapower_cc.results.risk_table import limit_table
 from pandapower_cc.results.solved import has_taps_of_run
 from pandapower_cc.results.stored import run_keywords
@@ -41,6 +42,7 @@ _SETTINGS = (
     "participation",
     "curtailment",
     "enforce_q_lims",
+    "run_control",
     "opf_flow_lim",
     "nonlinear_samples",
     "progress",
@@ -105,12 +107,14 @@ def validate(
         Of the intervals.
     **settings
         In place of the run's: `epsilon`, `std_percent`, `correlation`, `uncertainty`,
-        `distribution`, `participation`, `curtailment`, `enforce_q_lims`, `opf_flow_lim`, and
-        `nonlinear_samples`, which is behind `predicted`. Also `progress`.
+        `distribution`, `participation`, `curtailment`, `enforce_q_lims`, `run_control`,
+        `opf_flow_lim`, and `nonlinear_samples`, which is behind `predicted`. Also `progress`.
     """
     _check(samples, seed, confidence, settings)
+    if not settings.get("run_control", True) and has_taps_of_run(net):
+        net = with_frozen_controllers(net)
     case = read_case(net, {"seed": seed} | run_keywords(net, settings), whole_steps=False)
-    if has_free_taps(case.network.tables) and has_taps_of_run(net):
+    if has_taps_of_run(net):
         case = case.at(stored_positions(case.network.tables, net))
     problem = case.problem if "participation" in settings else with_run_factors(net, case)
     risk = Risk(with_set_points_of_runpp(net, problem), read_dispatch(net, case))
@@ -162,6 +166,7 @@ def _held_out(case: Case, risk: Risk, samples: Any) -> tuple[Risk, Floats]:
         risk.problem.errors,
         injection=injection_matrix(case.network, sources),
         of_units=unit_matrix(case.network, case.blocks, sources),
+        of_inverters=inverter_matrix(case.network, case.blocks, sources),
     )
     sgen_errors = uncertain_sgens(case.network, sources, np.ones(len(labels), bool))
     if faults := list(farm_faults(case.blocks["sgen"].table, sgen_errors, case.settings)):

@@ -35,7 +35,6 @@ def test_keywords_with_a_meaning_here(capfd):
     [
         ({"trafo_model": "pi"}, r"pp\.set_user_pf_options\(net, trafo_model='pi'\)"),
         ({"enforce_p_lims": True}, "enforce_p_lims = True: dispatched units"),
-        ({"run_control": True}, r"run_control\(net, run="),
         ({"distributed_slack": False}, "slack_weight"),
         ({"PDIPM_GRADTOL": 1e-4}, "solver_tolerance"),
         ({"OPF_FLOW_LIM": 1}, "opf_flow_lim"),

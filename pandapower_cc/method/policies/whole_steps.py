@@ -50,16 +50,16 @@ class StepSearch:
         return self._best
 
     def _round(self, relaxed: Outcome) -> None:
-        positions = _positions(relaxed)
+        positions = np.clip(_positions(relaxed), self._taps.lowest, self._taps.highest)
         self._try(positions.round())
-        if len(positions) <= _FEW:
+        if np.count_nonzero(self._taps.highest > self._taps.lowest) <= _FEW:
             self._search_around(positions, relaxed)
         else:
             self._round_in_stages(positions, relaxed)
 
     def _round_in_stages(self, positions: Floats, relaxed: Outcome) -> None:
         """Each stage holds the half of the free taps that is nearest to whole steps."""
-        held = np.full(len(positions), np.nan)
+        held = np.where(self._taps.highest > self._taps.lowest, np.nan, positions)
         with suppress(NoDispatch):
             for _ in range(_ROUNDS):
                 if self._is_close(relaxed):

@@ -11,6 +11,7 @@ from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.arrays import Floats, Ints, sum_by
 from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.settings import Settings, is_number
+from pandapower_cc.net.controllers import is_controlled
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.tables import Table, Tables
 from pandapower_cc.net.uncertainty import MAX_DENSE_LABELS, Uncertainty, factorised, square_matrix
@@ -144,6 +145,16 @@ def unit_matrix(network: Network, blocks: Blocks, sources: Sources) -> sparse.cs
     return _powers(network, sources, units, n_unit)
 
 
+def inverter_matrix(network: Network, blocks: Blocks, sources: Sources) -> sparse.csc_array | None:
+    """See `ForecastErrors.of_inverters`."""
+    block = blocks["inverter"]
+    if not len(block.rows):
+        return None
+    places = np.full(len(block.table), -1)
+    places[block.rows] = np.arange(len(block.rows))
+    return _powers(network, sources, {"sgen": places}, len(block.rows))[: len(block.rows)]
+
+
 def _powers(
     network: Network, sources: Sources, places: dict[str, Ints], n_place: int
 ) -> sparse.csc_array:
@@ -160,6 +171,7 @@ def _powers(
         if name != "bus":
             follows = ~np.isin(rows, rows[reactive[mine]])
             q[mine[follows]] = _q_per_p(network.tables[name])[rows[follows]]
+            q[mine[is_controlled(network.tables[name])[rows]]] = 0.0
     sign = np.where(sources.et == "sgen", 1.0, -1.0) / network.grid.base_mva
     live = np.flatnonzero(place >= 0)
     entries = (np.r_[place[live], n_place + place[live]], np.tile(live, 2))
@@ -192,4 +204,6 @@ def clipped_q_faults(network: Network, sources: Sources, errors: ForecastErrors)
         "with enforce_q_lims=True, runpp would clip this Q, or its error, to min_q_mvar and "
         "max_q_mvar. That is not modelled: widen or remove these limits, or set std_q_mvar to 0"
     )
-    return table.faults(clipped & (network.bus_of(table) >= 0), "q_mvar", problem)
+    return table.faults(
+        clipped & (network.bus_of(table) >= 0) & ~is_controlled(table), "q_mvar", problem
+    )

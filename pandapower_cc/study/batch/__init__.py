@@ -72,8 +72,11 @@ def run_study(
     """
     faults = executor_faults(executor, workers)
     study, plan = plan_study(net, cases, profiles, record, samples, settings, faults)
-    if len(controllers := net.get("controller", ())) and controllers["in_service"].any():
-        logger.warning("a study does not run net.controller: give time series as profiles=")
+    if _in_service(net) > _in_service(study.net):
+        logger.warning(
+            "a study does not run all of net.controller: give time series as profiles=, and pass "
+            "run_control=True for tap, shunt and DER controllers"
+        )
     journal = (
         Journal.of(plan) if out is None else open_journal(out, plan, fingerprints(study, plan))
     )
@@ -94,3 +97,9 @@ def run_study(
             "%d of %d cases failed or fell short: see status and cause", unsolved, len(table)
         )
     return table
+
+
+def _in_service(net: pandapowerNet) -> int:
+    """The number of controllers."""
+    controllers = net.get("controller", ())
+    return int(controllers["in_service"].sum()) if len(controllers) else 0

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandapower_cc.net.controllers import with_controllers
+from pandapower_cc.net.tables import read_tables
 from pandapower_cc.net.uncertainty.distribution import distribution_name
+from pandapower_cc.results.checksums import of_controllers
 from pandapower_cc.study.batch.plan import Plan
 from pandapower_cc.study.batch.scenario import Study
 
@@ -24,6 +27,10 @@ def fingerprints(study: Study, plan: Plan) -> dict[str, str]:
         if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_"))
     }
     values = {f"net.{name}": study.net.get(name) for name in ("sn_mva", "f_hz", "user_pf_options")}
+    if "net.controller" in tables:
+        # The table itself shows only their classes.
+        controlled = with_controllers(study.net, read_tables(study.net, []), [])
+        values["net.controller"] = round(of_controllers(controlled), 6)
     parts: dict[str, Any] = {"cases": [plan.labels, plan.cases], "profiles": study.profiles}
     parts |= {"record": study.record, "samples": study.samples, **study.settings}
     return {name: _digest(part) for name, part in (tables | values | parts).items()}

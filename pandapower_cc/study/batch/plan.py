@@ -14,6 +14,7 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.settings import Settings, is_number, is_whole, refuse_unknown
 from pandapower_cc.net.case import read_case
+from pandapower_cc.net.controllers import acting
 from pandapower_cc.net.tables import read_tables
 from pandapower_cc.results.writing import clear_results
 from pandapower_cc.study.batch.scenario import CHANGES, SCALES, Study, outages, scenario
@@ -44,7 +45,10 @@ def plan_study(
     faults.extend(_output_faults(record, samples))
     if faults:
         raise InputError(dict.fromkeys(map(_hashable, faults)))
-    study = Study(_inputs_only(net), profiles, settings, [(t, c) for t, c in record], int(samples))
+    controlled = any((settings | case).get("run_control") for case in plan.cases)
+    study = Study(
+        _inputs_only(net, controlled), profiles, settings, [(t, c) for t, c in record], int(samples)
+    )
     _refuse_unusable_net(study, plan.cases[0])
     return study, plan
 
@@ -173,11 +177,13 @@ def _hashable(fault: Fault) -> Fault:
     return Fault(fault.problem, fault.table, fault.index, fault.column, value)
 
 
-def _inputs_only(net: pandapowerNet) -> pandapowerNet:
+def _inputs_only(net: pandapowerNet, with_controllers: bool) -> pandapowerNet:
     lean = copy.copy(net)
     for key in _NOT_INPUT:
         if key in lean:
             lean[key] = lean[key].iloc[:0] if isinstance(lean[key], pd.DataFrame) else None
+    if "controller" in net and with_controllers:
+        lean["controller"] = net.controller.loc[acting(net).index]
     clear_results(lean)
     return lean
 

@@ -156,6 +156,7 @@ def assumptions(net: pandapowerNet, summary: pd.Series) -> dict[str, str]:
         "Balancing": _BALANCING[summary["participation"]],
         "Curtailment": _CURTAILMENT[summary["curtailment"]],
         "Limits of Q": _SATURATION[bool(summary["enforce_q_lims"])],
+        "Controllers": "Act on every error" if summary["run_control"] else "Do not act",
         "Branch limits": f"On the {flow}, at both ends",
         "Margins": "; ".join(_margins(summary)),
         "Solution": f"{method} of Brust and Anitescu, with {_BACKENDS[summary['backend']]}. "
