@@ -1,6 +1,7 @@
 """Whether "met" is true: seeded cases, judged on fresh errors. Prints a table of docs/guarantee.md.
 
 python -m benchmarks.guarantee [--seeds 0:300] [--no-runpp] [--verbose] [--curtailment]
+    [--controllers]
 
 It fails if a run that says "met" is significantly above 1.25 ε.
 """
@@ -16,7 +17,7 @@ import pandas as pd
 from scipy import stats
 
 import pandapower_cc as cc
-from benchmarks import curtailment
+from benchmarks import controllers, curtailment
 from benchmarks.guarantee_cases import case
 from tests.replay import Replay
 
@@ -143,7 +144,10 @@ def main(arguments=None) -> int:
     parser.add_argument("--no-runpp", dest="runpp", action="store_false")
     parser.add_argument("--verbose", action="store_true", help="print each case as it is done")
     parser.add_argument("--curtailment", action="store_true", help="run benchmarks.curtailment")
+    parser.add_argument("--controllers", action="store_true", help="run benchmarks.controllers")
     options, rows = parser.parse_args(arguments), []
+    if options.controllers:
+        return controllers.main()
     if options.curtailment:
         return curtailment.main(["--verbose"] if options.verbose else [])
     for text in options.seeds:
