@@ -220,6 +220,7 @@ CHOICES = {
     'method="direct"': {"method": "direct"},
     "rescale_threshold=10": {"rescale_threshold": 10},
     'backend="pandamodels"': {"backend": "pandamodels"},
+    "run_control=True": {"run_control": True},
 }
 
 

@@ -74,8 +74,8 @@ def run_study(
     study, plan = plan_study(net, cases, profiles, record, samples, settings, faults)
     if _in_service(net) > _in_service(study.net):
         logger.warning(
-            "a study does not run all of net.controller: give time series as profiles=, and pass "
-            "run_control=True for tap, shunt and DER controllers"
+            "a study does not run net.controller as it is: give time series as profiles=, and "
+            "pass run_control=True for tap, shunt and DER controllers"
         )
     journal = (
         Journal.of(plan) if out is None else open_journal(out, plan, fingerprints(study, plan))
