@@ -129,6 +129,10 @@ class Deviations:
         slopes[paired] += slopes[len(rows) :]
         return slopes[: len(rows)]
 
+    def gains(self, outputs: Ints) -> Floats:
+        """The change of some outputs per MW of each error, if no unit saturates."""
+        return self._sensitivities(outputs)[0]
+
     def power_gains(self, errors: Ints) -> Floats:
         """The change of the units' [p, q] per MW of some errors, if no unit saturates."""
         moved = self._linear.solve(self._injection[:, errors].toarray())

@@ -20,7 +20,7 @@ from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.distribution import observations_needed
 from pandapower_cc.model.limits import ACCURACY
 
-_MET_WITHIN = 0.01
+MET_WITHIN = 0.01
 """A margin counts as kept within this many standard deviations: 0.051 for ε = 0.05."""
 
 _JUMPED = 1.1
@@ -34,6 +34,9 @@ _LEFT_BY_DIVERGENCE = 0.02
 
 _CLEAR_OF_TIES = 0.002
 """Standard deviations by which a margin clears the scenarios that clips tie together."""
+
+_BY_ROW = ("met", "wanted_headroom", "_scale", "joint_probability", "plain_size", "offset")
+_BY_SCENARIO = ("scenarios", "steps", "linear_reformulation", "reformulation", "_joint")
 
 _LINEAR_WORK = {*vars(Response), "linear_reformulation", "union"}
 """The cached properties that no correction changes."""
@@ -54,6 +57,18 @@ class Risk(Response):
         _ = self.linear_reformulation, self.spread
         vars(other).update({name: vars(self)[name] for name in _LINEAR_WORK & vars(self).keys()})
         return other
+
+    def lightened(self) -> "Risk":
+        """Itself, with what it knows by row, and without its arrays over the scenarios.
+
+        A day has a hundred states, whose arrays together would take gigabytes.
+        """
+        if self.problem.scenarios is not None:
+            for name in _BY_ROW:
+                getattr(self, name)
+            for name in _BY_SCENARIO:
+                vars(self).pop(name, None)
+        return self
 
     @cached_property
     def linear_reformulation(self) -> Reformulation:
@@ -87,7 +102,7 @@ class Risk(Response):
         if self.problem.joint is None:
             return own
         joint = self.problem.joint
-        tolerance = self.tolerance(_MET_WITHIN)
+        tolerance = self.tolerance(MET_WITHIN)
         short = self.limits.random & (self.headroom < self.applied - tolerance)
 
         def hoped(level: float) -> Floats:
@@ -121,7 +136,7 @@ class Risk(Response):
 
     def scenario_deviations(self, rows: Ints) -> Floats:
         """Of `rows` in the problem's scenarios, without the correction: shape (rows, scenarios)."""
-        known = self.linear_reformulation
+        known = vars(self).get("linear_reformulation")
         scenarios = self.problem.scenarios
         assert scenarios is not None
         if isinstance(known, ScenarioReformulation) and np.isin(rows, known.rows).all():
@@ -153,7 +168,7 @@ class Risk(Response):
     @cached_property
     def met(self) -> Mask:
         """Whether each row is broken no more often than ε allows."""
-        met = self.headroom >= self.margins - self.tolerance(_MET_WITHIN)
+        met = self.headroom >= self.margins - self.tolerance(MET_WITHIN)
         met |= self._reserve(1.0) > 0
         within = self.probability <= self.limits.epsilon
         # No margin helps if power flows fail too often, or the history ends too soon.
@@ -207,7 +222,7 @@ class Risk(Response):
     @cached_property
     def _binding(self) -> Mask:
         """The rows that sit on the margin that they were solved with."""
-        return self.limits.random & (self.headroom <= self.applied + self.tolerance(_MET_WITHIN))
+        return self.limits.random & (self.headroom <= self.applied + self.tolerance(MET_WITHIN))
 
     @cached_property
     def _joint(self) -> JointRisk:

@@ -7,9 +7,13 @@ from scipy import sparse
 
 from pandapower_cc.margins.response import Response
 from pandapower_cc.model.arrays import Floats, Ints, Mask
+from pandapower_cc.model.limits import Limits
 from pandapower_cc.sensitivity.capability import own_gains
 from pandapower_cc.sensitivity.controlled_flows import ControlledFlows
 from pandapower_cc.sensitivity.power_flow import PowerFlows
+
+_CLOSE_ENOUGH = 1e-5
+"""Of the largest error: the mismatch that a power flow of the check may keep."""
 
 Batch = tuple[Floats, Mask]
 """Values with a column per draw, and which draws converged."""
@@ -23,7 +27,7 @@ def simulate(response: Response, rows: Ints, draws: int | Floats, seed: int = 0)
     limits = response.limits
     side = limits.side[rows, None]
     bound = limits.bound[rows, None]
-    for quantities, converged in _quantities(response, power_flows(response), draws, seed):
+    for quantities, converged in drawn_quantities(response, power_flows(response), draws, seed):
         yield side * (quantities[limits.quantity[rows]] - bound), converged
 
 
@@ -40,9 +44,12 @@ def ac_deviations(response: Response, rows: Ints, errors: Floats) -> Batch:
 
 
 def _deviations(response: Response, rows: Ints, errors: Floats, targets: Floats | None) -> Batch:
+    flows = power_flows(response, targets)
+    if not (response.saturation or response.control):  # these switch by the size of the mismatch
+        flows.loosen(_CLOSE_ENOUGH * float(response.problem.errors.size.max()))
     batches = [
         (response.model.of_states(rows, quantities), converged)
-        for quantities, converged in _quantities(response, power_flows(response, targets), errors)
+        for quantities, converged in drawn_quantities(response, flows, errors)
     ]
     deviations, converged = zip(*batches, strict=True)
     return np.hstack(deviations), np.concatenate(converged)
@@ -58,13 +65,13 @@ def power_flows(response: Response, targets: Floats | None = None) -> PowerFlows
 def hunting(response: Response, draws: int) -> Mask:
     """The regulators that do not come to rest under some of so many fresh errors."""
     flows = ControlledFlows(response.problem.opf, response.point)
-    for _ in _quantities(response, flows, draws):
+    for _ in drawn_quantities(response, flows, draws):
         if flows.hunting.any():
             break
     return flows.hunting
 
 
-def _quantities(
+def drawn_quantities(
     response: Response, flows: PowerFlows, draws: int | Floats, seed: int = 0
 ) -> Iterator[Batch]:
     """Batches of all quantities, a column per draw, and which draws converged."""
@@ -92,21 +99,21 @@ class Tally:
     Excesses are in the limit's own unit. A draw with no power flow counts only in `diverged`.
     """
 
-    def __init__(self, response: Response, rows: Ints) -> None:
+    def __init__(self, limits: Limits, noise: Floats, rows: Ints) -> None:
         """`rows` are sorted by `limit_id`."""
-        self.limits = response.limits
+        self.limits = limits
         self.rows = rows
         self._starts = np.unique(self.limits.limit_id[rows], return_index=True)[1]
         self.first_rows = rows[self._starts]
         self._unit = np.abs(self.limits.scale[rows, None])
-        self._noise = (response.noise[rows, None] * self._unit)[self._starts]
+        self._noise = (noise[rows, None] * self._unit)[self._starts]
         self.broken = np.zeros(len(self._starts))
         self.total_excess = np.zeros(len(self._starts))
         self.worst_excess = np.full(len(self._starts), -np.inf)
         self.draws = self.diverged = self.any_broken = 0
 
-    def add(self, beyond: Floats, converged: Mask) -> None:
-        """One batch of `simulate`."""
+    def add(self, beyond: Floats, converged: Mask) -> Mask:
+        """One batch of `simulate`. Returns the draws that break some limit, or have no power flow."""
         excess = (beyond * self._unit)[:, converged]
         if len(self.rows):
             excess = np.maximum.reduceat(excess, self._starts)
@@ -117,3 +124,6 @@ class Tally:
         self.any_broken += int(broken.any(axis=0).sum())
         self.diverged += int((~converged).sum())
         self.draws += len(converged)
+        failed = ~converged
+        failed[converged] = broken.any(axis=0)
+        return failed

@@ -1,6 +1,8 @@
 """Array types and the few array idioms that every layer uses."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +12,8 @@ Floats = NDArray[Any]
 Complexes = NDArray[Any]
 Ints = NDArray[Any]
 Mask = NDArray[np.bool_]
+
+Parts = TypeVar("Parts", bound=Any)
 
 
 def sum_by(group: Ints, values: NDArray[Any], size: int) -> NDArray[Any]:
@@ -35,3 +39,24 @@ def share_by(group: Ints, weights: Floats, size: int) -> Floats:
 def stack_parts(values: Complexes) -> Floats:
     """Real parts, then imaginary parts: the order of the P and Q equations."""
     return np.concatenate([values.real, values.imag])
+
+
+def taken(whole: Parts, keep: Ints | Mask, **given: Any) -> Parts:
+    """A dataclass with the entries `keep` of each array, along its last axis, but for `given`."""
+    arrays = (each.name for each in fields(whole) if each.name not in given)
+    values = {name: getattr(whole, name) for name in arrays}
+    kept = {name: each[..., keep] for name, each in values.items() if isinstance(each, np.ndarray)}
+    return replace(whole, **kept, **given)
+
+
+def joined(parts: Sequence[Parts], shifts: Mapping[str, Ints] = {}, **given: Any) -> Parts:
+    """Dataclasses of arrays as one, but for `given`. `shifts` adds a number per part to some."""
+
+    def of_all(name: str) -> NDArray[Any]:
+        arrays = [getattr(part, name) for part in parts]
+        if name in shifts:
+            arrays = [each + shift for each, shift in zip(arrays, shifts[name], strict=False)]
+        return np.concatenate(arrays, axis=-1)
+
+    names = (each.name for each in fields(parts[0]) if each.name not in given)
+    return replace(parts[0], **{name: of_all(name) for name in names}, **given)

@@ -29,6 +29,8 @@ class Correction:
 
     shift: Floats
     """What each margin gains, apart from those of the `sample`."""
+    bias: Floats
+    """The mean residual, however small."""
     sample: Sample | None
     diverged: float
     """The probability that the grid has no power flow."""
@@ -43,3 +45,5 @@ class Correction:
     """The scenarios that have no power flow."""
     pad: float = 0.0
     """The standard deviations that all margins have gained since, in place of a new measurement."""
+    measured: int = 1
+    """How many measurements in a row it has taken."""

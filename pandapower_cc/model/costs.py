@@ -34,6 +34,8 @@ class Costs:
     linear: Floats
     quadratic: Floats
     segments: Segments
+    reserve: Floats | float = 0.0
+    """By unit: the price of each p.u. that it holds upwards or downwards."""
 
     @classmethod
     def none(cls, n_unit: int) -> "Costs":

@@ -88,7 +88,7 @@ def demand_slope(grid: Grid, vm: Floats) -> Complexes:
 
 def net_demand(grid: Grid, units: Units, power: Complexes) -> Complexes:
     """The part of each bus's power that `demand_factor` scales."""
-    return grid.demand - sum_by(units.bus, power * units.netted, grid.n_bus)
+    return grid.demand - sum_by(units.bus, power * units.in_demand, grid.n_bus)
 
 
 def generation(grid: Grid, units: Units, power: Complexes) -> Complexes:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pandapower_cc.model.arrays import Floats
 
@@ -84,6 +84,20 @@ class ForecastErrors:
         if self.history is not None:
             return self.history[(rng.random(count) * len(self.history)).astype(np.int64)]
         return self._shaped(self._scores(rng, count))
+
+    def from_normals(self, own: Floats, common: Floats) -> Floats:
+        """Draws from independent standard normals: a column per error, and one per common factor.
+
+        A history's rows are ranked by their sum, and the first common normal picks one.
+        """
+        if self.history is not None:
+            ranked = np.argsort(self.history.sum(axis=1))
+            return self.history[
+                ranked[(ndtr(common[:, 0]) * (len(ranked) - 1e-9)).astype(np.int64)]
+            ]
+        own_std, factors = self.copula or (self.own_std, self.factors)
+        combined = own * own_std + common[:, : factors.shape[1]] @ factors.T
+        return self._shaped(combined / np.where(self.std > 0, self.std, 1.0))
 
     def scenarios(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws to take quantiles from: the whole history, or a Latin hypercube sample."""

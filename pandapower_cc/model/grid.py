@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask
+from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, sum_by
+from pandapower_cc.model.limits import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +108,19 @@ class Units:
     keeps_set_point: Mask
     """The units whose voltage set point is `vm_set_point`, and not the voltage of the dispatch."""
     links: Links
+    detached: Mask | None = None
+    """Those that feed no bus: their P is a variable of the coupling between states."""
 
     def __len__(self) -> int:
         return len(self.bus)
+
+    @cached_property
+    def feeding(self) -> Mask:
+        return np.ones(len(self), bool) if self.detached is None else ~self.detached
+
+    @cached_property
+    def in_demand(self) -> Mask:
+        return self.netted & self.feeding
 
     @cached_property
     def q_participation(self) -> Floats:
@@ -118,3 +129,14 @@ class Units:
         own = links.receiver == len(self) + links.sender
         q_per_p[links.sender[own]] = -links.efficiency[own]
         return q_per_p * self.participation
+
+
+def moving_quantities(grid: Grid, units: Units, layout: Layout) -> Mask:
+    """Those that forecast errors can take beyond a limit."""
+    moving = np.ones(layout.size, bool)
+    moving[grid.reference] = False
+    moving[layout.vm] = sum_by(units.bus, units.q_share, layout.n_bus) == 0
+    moving[layout.vm.start + units.bus[units.saturates]] = True
+    moving[layout.p] = units.participation > 0
+    moving[layout.q] = (units.q_share > 0) & ~units.saturates | (units.q_participation != 0)
+    return moving

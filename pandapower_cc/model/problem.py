@@ -9,6 +9,7 @@ from pandapower_cc.model.arrays import Complexes, Floats, Ints, Mask, share_by, 
 from pandapower_cc.model.capability import Capability
 from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.costs import Costs
+from pandapower_cc.model.coupling import Ties
 from pandapower_cc.model.distribution import Distribution
 from pandapower_cc.model.equations import Flows, mismatch
 from pandapower_cc.model.farms import Farms
@@ -16,6 +17,7 @@ from pandapower_cc.model.forecast import ForecastErrors
 from pandapower_cc.model.grid import Grid, Units
 from pandapower_cc.model.inverters import Inverters
 from pandapower_cc.model.limits import Bounds, Layout, Limits
+from pandapower_cc.model.plants import Plants
 from pandapower_cc.model.regulators import Regulators
 from pandapower_cc.model.taps import Taps
 
@@ -29,7 +31,12 @@ class Prices:
     bounds: Floats
     """Of each quantity's bound: positive at the upper one, negative at the lower."""
     coupling: Floats
-    """Of the DC lines' balances, then of the cost segments."""
+    """Of the program's other rows, such as ties and cost segments. Missing ones count as 0."""
+
+    @classmethod
+    def none(cls, layout: Layout) -> "Prices":
+        """All 0. Unlike a start with no prices, these let a solver leave out far limits."""
+        return cls(np.zeros(2 * layout.n_bus), np.zeros(layout.size), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +92,16 @@ class Opf:
     """Those whose position is a continuous variable."""
     capability: Capability = field(default_factory=Capability)
     controls: Controls | None = None
+    ties: Ties | None = None
+    """Between the states of a stack."""
+    pinned: Ints | None = None
+    """Variables that are 0, such as the powers of a lost unit."""
+    unsplit: Mask | None = None
+    """The units whose share of their bus's Q the ties decide."""
+    firm: Ints | None = None
+    """The rows of the limits that only define a variable, and so are in no conflict."""
+    dead: Mask | None = None
+    """The buses that an outage has cut off."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -101,6 +118,15 @@ class Opf:
         return sum_by(self.units.bus, self.units.q_share, self.grid.n_bus) > 0
 
     @cached_property
+    def buses_of_quantities(self) -> Ints:
+        """A bus for each quantity."""
+        buses = np.arange(self.grid.n_bus)
+        near = self.grid.near
+        of_units = self.units.bus
+        of_sides = of_units[self.capability.unit]
+        return np.r_[buses, buses, of_units, of_units, near, near[: self.grid.n_branch], of_sides]
+
+    @cached_property
     def own_bounds(self) -> Bounds:
         """The user's limits, with no margin."""
         return self.bounds(0.0)
@@ -111,6 +137,8 @@ class Opf:
             lower, upper = bounds.lower[self.layout.q], bounds.upper[self.layout.q]
             np.copyto(lower, upper, where=self.at_q_limit > 0)
             np.copyto(upper, lower, where=self.at_q_limit < 0)
+        if self.pinned is not None:
+            bounds.lower[self.pinned] = bounds.upper[self.pinned] = 0.0
         return bounds
 
     def point(self, variables: Floats, prices: Prices | None = None) -> Point:
@@ -164,10 +192,36 @@ class Problem:
     farms: Farms | None = None
     q_reserve: bool = False
     """Whether units that may saturate still keep the Q margins that they would need otherwise."""
+    epsilon_p: float = 0.5
+    """That of the reserves of units with no limit."""
+    plants: Plants | None = None
+
+    def at(self, p: Floats) -> "Problem":
+        """With the errors that new plants have at these powers of the units."""
+        if self.plants is None:
+            return self
+        plants, errors = self.plants.resized(self.errors, p)
+        return replace(self, plants=plants, errors=errors)
 
     @property
     def has_caps(self) -> bool:
         return self.farms is not None and bool(self.farms.capped.any())
+
+    @property
+    def moving_units(self) -> Mask:
+        """Those whose P errors move: they balance, or have an error of their own."""
+        units = self.opf.units
+        own = self.errors.of_units
+        has_own = False if own is None else (abs(own) @ (self.errors.std > 0))[: len(units)] > 0
+        return ((units.participation > 0) | has_own) & bool(self.errors.size.any())
+
+    @property
+    def feedback(self) -> float:
+        """The part of a margin by which it shrinks the plants that cause it."""
+        return self.plants.feedback if self.plants else 0.0
+
+    def with_q_reserve(self) -> "Problem":
+        return replace(self, q_reserve=True)
 
     def with_scaled_errors(self, factor: float) -> "Problem":
         farms = self.farms and replace(self.farms, per_error=self.farms.per_error * factor)

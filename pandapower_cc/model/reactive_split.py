@@ -33,11 +33,14 @@ def shared_margins(opf: Opf, margins: Floats) -> Floats:
 
 
 def q_ties(opf: Opf) -> Links:
-    """The split as constraints, where Q has a price or a capability. Elsewhere it is made later."""
+    """The split as constraints, where Q has a price or a capability, or states are tied to it.
+
+    Elsewhere it is made after the solve.
+    """
     units = opf.units
     anchor = _anchors(opf)
     matters = _priced(opf) | np.isin(np.arange(len(units)), opf.capability.unit)
-    tied = np.flatnonzero(_is_split(opf) & _at_bus(opf, matters))
+    tied = np.flatnonzero(_is_split(opf) & _at_bus(opf, matters | (opf.ties is not None)))
     # Each bus's unit with the largest share leads, and the others are tied to it.
     by_share = tied[np.argsort(units.q_share[tied])]
     leader_at = np.zeros(opf.grid.n_bus, np.int64)
@@ -66,6 +69,8 @@ def _is_split(opf: Opf) -> Mask:
     linked = np.isin(len(units) + np.arange(len(units)), units.links.receiver)
     pinned = (bounds.width[at.q] == 0) & (units.q_share > 0)
     excepted = _at_bus(opf, linked | pinned | (at_reference & _priced(opf))) | (kinds > 1)
+    if opf.unsplit is not None:
+        excepted |= opf.unsplit
     several = sum_by(units.bus, ~units.netted, opf.grid.n_bus)[units.bus] > 1
     return ~units.netted & several & opf.regulated[units.bus] & ~excepted
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -72,6 +72,10 @@ _DISTRIBUTION: _Check = (
     lambda value: _NAMED[0](value) or hasattr(value, "ppf") or hasattr(value, "quantiles"),
     _NAMED[1] + ", or a frozen SciPy distribution",
 )
+_CASES: _Check = (
+    lambda value: isinstance(value, Mapping) or _one_of("branches", "all")[0](value),
+    'must be "branches", "all", or a dict like {"line": {"index": [0, 1]}}',
+)
 _FLAG: _Check = (lambda value: isinstance(value, bool | np.bool_), "must be True or False")
 
 
@@ -93,6 +97,10 @@ class Settings:
     curtailment: str = _keyword("set_point", _one_of("set_point", "cap"))
     enforce_q_lims: bool = _keyword(False, _FLAG)
     run_control: bool = _keyword(False, _FLAG)
+    nminus1_cases: Any = _keyword(None, _or_none(_CASES))
+    epsilon_nminus1: float | Mapping[str, float] | None = _keyword(
+        None, _or_none(_by_kind(_EPSILON))
+    )
     opf_flow_lim: str = _keyword("I", _one_of("I", "S"))
     method: str = _keyword("fixed_point", _one_of("fixed_point", "direct"))
     backend: str = _keyword("auto", _one_of("auto", "ipopt", "pandamodels"))
@@ -147,6 +155,7 @@ class Settings:
             "curtailment": self.curtailment == "cap",
             "enforce_q_lims": self.enforce_q_lims,
             "run_control": self.run_control,
+            "nminus1_cases": self.nminus1_cases is not None,
         }
         problem = f"this value cannot be combined with {user}, which differentiates the margins"
         return (Fault(problem, column=name) for name in given if given[name])
@@ -166,6 +175,8 @@ class Settings:
                 f'this value cannot be combined with distribution="{self.distribution}", {NO_SHAPE}'
             )
             yield from (Fault(problem, column=name) for name in piecewise if piecewise[name])
+        if self.epsilon_nminus1 is not None and self.nminus1_cases is None:
+            yield Fault("needs nminus1_cases", column="epsilon_nminus1")
         if self.backend == "pandamodels" and self.needs_in_process:
             problem = f'PowerModels cannot serve {self.needs_in_process}: pass backend="ipopt"'
             yield Fault(problem, column="backend", value=self.backend)
@@ -179,11 +190,21 @@ class Settings:
             return 'curtailment="cap"'
         if self.run_control:
             return "run_control=True"
+        if self.nminus1_cases is not None:
+            return "nminus1_cases"
         return None if self.rescale_threshold is None else "rescale_threshold"
 
     @property
     def epsilon_by_kind(self) -> list[float]:
         return _each_kind(self.epsilon, DEFAULT_EPSILON)
+
+    @property
+    def after_outage(self) -> "Settings":
+        """With `epsilon_nminus1` as ε. The kinds that a dict leaves out keep their `epsilon`."""
+        given = self.epsilon_nminus1
+        if isinstance(given, Mapping):
+            given = dict(zip(KINDS, self.epsilon_by_kind, strict=True)) | dict(given)
+        return self if given is None else replace(self, epsilon=given)
 
     @property
     def tolerance_by_kind(self) -> list[float]:

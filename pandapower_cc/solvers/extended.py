@@ -35,6 +35,10 @@ class Extension:
     """Of y and of the new rows, to start from, in cost per unit."""
     n_slack: int = 0
     """So many of the last variables cost a penalty."""
+    quadratic: Floats | None = None
+    """The cost of each y²."""
+    limited: tuple[Ints, Ints] | None = None
+    """The quantities, and their sides, whose limits the last rows stand for."""
 
 
 class ExtendedProgram:
@@ -56,6 +60,11 @@ class ExtendedProgram:
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         self._linear = sparse.coo_array((values, (rows, columns)), self.shape)
         self._cost = extension.cost / base.cost_unit
+        quadratic = (
+            np.zeros(len(self._cost)) if extension.quadratic is None else extension.quadratic
+        )
+        self._quadratic = quadratic / base.cost_unit
+        self._curved = np.flatnonzero(quadratic)
         cones = np.arange(len(extension.weight))
         self._cone_rows = n_row + cones
         self._cone_columns = n_column + cones
@@ -66,14 +75,16 @@ class ExtendedProgram:
                 (self._cone_rows, self._cone_columns),
             ]
         )
-        self.hessian_pattern = join_patterns([base.hessian_pattern, (self._cone_columns,) * 2])
+        diagonal = np.r_[self._cone_columns, n_column + self._curved]
+        self.hessian_pattern = join_patterns([base.hessian_pattern, (diagonal, diagonal)])
 
     def objective(self, x: Floats) -> float:
         own, more = np.split(x, [self._base.shape[1]])
-        return self._base.objective(own) + float(self._cost @ more)
+        return self._base.objective(own) + float((self._cost + self._quadratic * more) @ more)
 
     def gradient(self, x: Floats) -> Floats:
-        return np.concatenate([self._base.gradient(x[: self._base.shape[1]]), self._cost])
+        own, more = np.split(x, [self._base.shape[1]])
+        return np.concatenate([self._base.gradient(own), self._cost + 2 * self._quadratic * more])
 
     def constraints(self, x: Floats) -> Floats:
         values = self._linear @ x
@@ -89,7 +100,8 @@ class ExtendedProgram:
     def hessian(self, x: Floats, objective_weight: float, multipliers: Floats) -> Floats:
         own = self._base.hessian(x[: self._base.shape[1]], objective_weight, multipliers)
         bend = self._extension.weight * self._extension.floor**2 / self._cones(x)[1] ** 3
-        return np.concatenate([own, multipliers[self._cone_rows] * bend])
+        curved = 2 * objective_weight * self._quadratic[self._curved]
+        return np.concatenate([own, multipliers[self._cone_rows] * bend, curved])
 
     def _cones(self, x: Floats) -> tuple[Floats, Floats]:
         """For each hyperbola: y - centre, and hypot(y - centre, floor)."""
@@ -108,6 +120,15 @@ class ExtendedProgram:
         unit = self._base.cost_unit
         of_variables, of_rows = (each / unit for each in self._extension.multipliers)
         return Iterate(x, np.r_[own.of_variables, of_variables], np.r_[own.of_constraints, of_rows])
+
+    def point(self, found: Iterate) -> Point:
+        """With the multipliers of the `limited` rows as the prices of their limits."""
+        point = self._base.point(found)
+        if self._extension.limited and point.prices:
+            quantity, side = self._extension.limited
+            of_rows = found.of_constraints[self.shape[0] - len(side) :]
+            np.add.at(point.prices.bounds, quantity, side * of_rows * self._base.cost_unit)
+        return point
 
     def own_part(self, found: Iterate) -> Iterate:
         """The extension's variables, with its multipliers in cost per unit."""

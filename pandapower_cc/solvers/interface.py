@@ -18,6 +18,8 @@ class SolverOptions:
     log_level: int = 0
     heartbeat: Callable[[], object] = lambda: None
     """Called at each of IPOPT's iterations, where a backend can see them."""
+    most_iterations: int | None = None
+    """Of each attempt in the process."""
 
 
 @dataclass(frozen=True, eq=False)

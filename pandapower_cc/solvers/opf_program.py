@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Complexes, Floats, Ints, stack_parts
+from pandapower_cc.model.coupling import Ties, rows_of
 from pandapower_cc.model.equations import PAIRS, Flows
 from pandapower_cc.model.limits import VM_GUARD, Bounds
 from pandapower_cc.model.problem import Opf, Point, Prices
@@ -22,7 +23,7 @@ class OpfProgram:
     """Variables: [va, vm, p, q, height of each cost curve].
 
     Constraints: [P balances, Q balances, watched flows, watched angle differences and
-    capabilities, links, cost segments]. A flow enters as (|flow| / rating)², which is smooth at zero.
+    capabilities, ties, cost segments]. A flow enters as (|flow| / rating)², which is smooth at zero.
     """
 
     def __init__(self, opf: Opf, watched: Ints, start: Point) -> None:
@@ -38,7 +39,8 @@ class OpfProgram:
         self._flow_rows = slice(2 * grid.n_bus, 2 * grid.n_bus + len(self._ends))
         self.watched_rows = slice(2 * grid.n_bus, 2 * grid.n_bus + len(watched))
         self._power_rows = np.concatenate([opf.units.bus, grid.n_bus + opf.units.bus])
-        self._netted = np.tile(opf.units.netted, 2)
+        self._netted = np.tile(opf.units.in_demand, 2)
+        self._generating = np.tile(~opf.units.netted, 2)
         self._scaled = np.flatnonzero(
             self._netted & np.tile(grid.voltage_dependent[opf.units.bus], 2)
         )
@@ -46,7 +48,7 @@ class OpfProgram:
         self.circulation = Circulation(opf)
         quadratic = opf.costs.quadratic + self.circulation.curvature * self.cost_unit
         self._costs = replace(opf.costs, quadratic=quadratic)
-        self._links = opf.units.links.then(q_ties(opf))
+        self._ties = _ties(opf)
         self._linear = self._linear_constraints().tocsr()
         self.shape = (self._flow_rows.stop + self._linear.shape[0], self._linear.shape[1])
         self.jacobian_pattern = self._jacobian_pattern()
@@ -78,7 +80,7 @@ class OpfProgram:
         return np.concatenate(
             [
                 equations.voltage_derivatives(grid, point.va, point.vm, self._demand(point)),
-                -np.where(self._netted, factor, 1.0),
+                -np.where(self._netted, factor, self._generating),
                 (2 * flows.value.conj() / self._rating**2 * flows.gradient).real.ravel(),
                 self._linear.data,
             ]
@@ -117,11 +119,11 @@ class OpfProgram:
         balance = np.zeros(2 * self.opf.grid.n_bus)
         lower, upper = bounds.lower[self.watched], bounds.upper[self.watched]
         upper[: len(self._ends)] = (upper[: len(self._ends)] / self._rating) ** 2
-        loss = -self._links.loss
+        tied = self._ties.value
         lines = -self.opf.costs.segments.intercept / self.cost_unit
         return Bounds(
-            np.concatenate([balance, lower, loss, np.full(len(lines), -np.inf)]),
-            np.concatenate([balance, upper, loss, lines]),
+            np.concatenate([balance, lower, tied, np.full(len(lines), -np.inf)]),
+            np.concatenate([balance, upper, tied, lines]),
         )
 
     def row_slope(self, bounds: Bounds) -> Floats:
@@ -140,10 +142,12 @@ class OpfProgram:
         bounds = point.prices.bounds / self.cost_unit
         watched = bounds[self.watched] / self.row_slope(self.opf.own_bounds)
         balance = point.prices.balance / self.cost_unit
+        unit = self._coupling_unit()
+        coupling = np.pad(point.prices.coupling, (0, len(unit) - len(point.prices.coupling)))
         return Iterate(
             x,
             np.concatenate([bounds[: self.opf.layout.n_variable], np.zeros(len(heights))]),
-            np.concatenate([balance, watched, point.prices.coupling / self._coupling_unit()]),
+            np.concatenate([balance, watched, coupling / unit]),
         )
 
     def point(self, found: Iterate) -> Point:
@@ -162,9 +166,8 @@ class OpfProgram:
 
     def _coupling_unit(self) -> Floats:
         """A segment's row is itself in units of cost, so its multiplier has no unit."""
-        links = self._links
         segments = self.opf.costs.segments
-        return np.repeat([self.cost_unit, 1.0], [len(links.loss), len(segments.slope)])
+        return np.repeat([self.cost_unit, 1.0], [len(self._ties), len(segments.slope)])
 
     def _flows(self, point: Point) -> Flows:
         return Flows(self.opf.grid, point.va, point.vm, self._ends, per_volt=self.opf.limit_current)
@@ -180,36 +183,26 @@ class OpfProgram:
         return weight * products + flows.hessian(weight * flows.value)
 
     def _linear_constraints(self) -> sparse.coo_array:
-        """The rows of the watched angle differences and capabilities, the links and the cost segments."""
+        """The rows of the watched angle differences and capabilities, the ties and the cost segments."""
         layout = self.opf.layout
         grid = self.opf.grid
-        links = self._links
         segments = self.opf.costs.segments
         straight = self.watched[len(self._ends) :]
         branch = straight[straight < layout.va_diff.stop] - layout.va_diff.start
         sides = straight[len(branch) :] - layout.capability.start
         capability = self.opf.capability
-        unit = capability.unit[sides]
-        p = layout.p.start
-        # Every row is: factor * one variable + sign * another.
-        first = np.concatenate([grid.near[branch], p + unit, p + links.sender, p + segments.power])
-        factor = [
-            np.ones(len(branch)),
-            capability.of_p[sides],
-            links.efficiency,
-            segments.slope / self.cost_unit,
+        p = layout.p.start + capability.unit[sides]
+        size = layout.n_variable + segments.n_curve
+        ties = self._ties.matrix.copy()
+        ties.resize(len(self._ties), size)
+        lines = (layout.p.start + segments.power, segments.slope / self.cost_unit)
+        parts = [
+            rows_of(size, (grid.near[branch], 1.0), (grid.far[branch], -1.0)),
+            rows_of(size, (p, capability.of_p[sides]), (p + layout.n_unit, capability.of_q[sides])),
+            ties,
+            rows_of(size, lines, (layout.n_variable + segments.curve, -1.0)),
         ]
-        second = [
-            grid.far[branch],
-            layout.q.start + unit,
-            p + links.receiver,
-            layout.n_variable + segments.curve,
-        ]
-        sign = np.repeat([-1.0, 1.0, 1.0, -1.0], [len(part) for part in second])
-        sign[len(branch) : len(straight)] = capability.of_q[sides]
-        rows, columns = np.tile(np.arange(len(first)), 2), np.concatenate([first, *second])
-        shape = (len(first), layout.n_variable + segments.n_curve)
-        return sparse.coo_array((np.concatenate([*factor, sign]), (rows, columns)), shape=shape)
+        return sparse.vstack(parts, format="coo")
 
     def _jacobian_pattern(self) -> tuple[Ints, Ints]:
         grid = self.opf.grid
@@ -239,6 +232,15 @@ class OpfProgram:
         # A branch between two fused buses puts both halves of a pair on the diagonal.
         folded = (first == second) & (PAIRS[0] != PAIRS[1])[:, None]
         return join_patterns(parts), np.where(folded, 2.0, 1.0)
+
+
+def _ties(opf: Opf) -> Ties:
+    """All linear equations: those between states, of dclines and power factors, and Q's split."""
+    links = opf.units.links.then(q_ties(opf))
+    p = opf.layout.p.start
+    terms = (p + links.sender, links.efficiency), (p + links.receiver, 1.0)
+    own = Ties(rows_of(opf.layout.n_variable, *terms), -links.loss)
+    return own if opf.ties is None else opf.ties.then(own)
 
 
 def join_patterns(parts: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Point, Prices
 from pandapower_cc.solvers.nlp import Iterate, Program
+from pandapower_cc.solvers.saddle import SaddleSystem
 
 _TOUCHING = 1e-14
 """The distance from a bound that rounding leaves."""
@@ -32,7 +32,8 @@ class Optimum:
     limits: tuple[Bounds, Bounds]
     """The bounds of the program's variables, and of its constraints."""
     found: Iterate
-    n_slack: int
+    n_slack: int | None
+    """None if it has no penalties."""
     cost_unit: float
     """The cost that one unit of the program's objective stands for."""
     as_point: Callable[[Iterate], Point]
@@ -40,18 +41,19 @@ class Optimum:
     @property
     def point(self) -> Point:
         point = self.as_point(self.found)
-        return replace(point, prices=PenalisedPrices(**vars(point.prices), optimum=self))
+        kind = OptimalPrices if self.n_slack is None else PenalisedPrices
+        return replace(point, prices=kind(**vars(point.prices), optimum=self))
 
     def cost_prices(self) -> Prices:
         """How the cost, without the penalties, moves with each demand and bound."""
         gradient = self.program.gradient(self.found.x)
-        return self.prices_of(gradient[: len(gradient) - self.n_slack] * self.cost_unit)
+        return self.prices_of(gradient[: len(gradient) - (self.n_slack or 0)] * self.cost_unit)
 
     def prices_of(self, gradient: Floats) -> Prices:
         """The same for any function with this `gradient` by the first variables."""
         right = np.zeros(sum(self.program.shape))
         right[: len(gradient)] = -gradient / self.cost_unit
-        moved, of_rows = np.split(self._factors.solve(right), [self.program.shape[1]])
+        moved, of_rows = np.split(self._system.solve(right), [self.program.shape[1]])
         prices = self.as_point(Iterate(self.found.x, self._held * moved, of_rows)).prices
         assert prices is not None
         return prices
@@ -62,8 +64,8 @@ class Optimum:
         return _stiffness(self.limits[0], self.found.x, self.found.of_variables)
 
     @cached_property
-    def _factors(self) -> SuperLU:
-        """Of the KKT matrix with IPOPT's barrier, which needs no verdict on what is active."""
+    def _system(self) -> SaddleSystem:
+        """The KKT matrix with IPOPT's barrier, which needs no verdict on what is active."""
         program = self.program
         x = self.found.x
         of_rows = self.found.of_constraints
@@ -73,14 +75,18 @@ class Optimum:
         corner = half + half.T + sparse.diags_array(self._held - half.diagonal())
         jacobian = sparse.csr_array((program.jacobian(x), program.jacobian_pattern), program.shape)
         blocks = [[corner, jacobian.T], [jacobian, sparse.diags_array(-give)]]
-        return splu(sparse.block_array(blocks, format="csc"))
+        return SaddleSystem(sparse.block_array(blocks, format="csc"), len(x))
 
 
 @dataclass(frozen=True, eq=False)
-class PenalisedPrices(Prices):
-    """Multipliers that hold penalties: good for a warm start, but no prices."""
+class OptimalPrices(Prices):
+    """With the solution that they come from, which can price other functions too."""
 
     optimum: Optimum
+
+
+class PenalisedPrices(OptimalPrices):
+    """Multipliers that hold penalties: good for a warm start, but no prices."""
 
 
 def is_penalised(point: Point) -> bool:

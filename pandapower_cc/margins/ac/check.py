@@ -11,17 +11,18 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from pandapower_cc.margins.ac.pool import MOST_VALUES, PILOT_DRAWS, Pool
 from pandapower_cc.margins.ac.surrogate import Surrogate
 from pandapower_cc.margins.ac.tail_sampling import FIRST_DRAWS, Request, TailSampler
 from pandapower_cc.margins.reformulation import Quantiles
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.margins.sampling import ac_deviations
+from pandapower_cc.margins.states import StatesRisk
 from pandapower_cc.model.arrays import Floats, Ints
 from pandapower_cc.model.correction import Correction, Sample
 from pandapower_cc.model.forecast import SCORES
 from pandapower_cc.model.problem import Problem
 
-_PILOT_DRAWS = 32
 _REPEATED_DRAWS = 12
 """The part of the pilot that runs again at the next point."""
 
@@ -47,17 +48,8 @@ Where many dispatches cost nearly the same, each measurement's noise would else 
 _NEGLIGIBLE = 0.01
 """Standard deviations of a shift that changes a risk of 0.05 by 2 %, and one of 0.001 by 3 %."""
 
-_EXCEEDANCES = 200
-"""The scenarios beyond a margin that are aimed for."""
-
 _FEWEST_EXCEEDANCES = 50
 """With fewer beyond a margin, the scenarios are stretched."""
-
-_FEWEST_SCENARIOS = 2**11
-_MOST_SCENARIOS = 2**18
-
-_MOST_VALUES = 4e7
-"""Bounds scenarios times errors, and times curved rows: 160 MB each."""
 
 _MOST_DRAWS = 20_000
 """Power flows in one measurement."""
@@ -99,16 +91,16 @@ class _Pilot:
 class NonlinearCheck:
     """Serves one run, with the same draws at every point."""
 
-    def __init__(self, problem: Problem, draws: int | None, seed: int) -> None:
+    def __init__(self, draws: int | None, seed: int) -> None:
         """`draws` is the number of power flows in a measurement; None is as many as it takes."""
-        self._problem = problem
         self._draws = draws
         self._seed = seed
-        self._measured = 0
-        self._pool: tuple[Floats, Surrogate] | None = None
+        self._latest: Pool | None = None
 
     def __call__(self, risk: Risk) -> Risk:
         """`risk` with a correction that holds at its point."""
+        if isinstance(risk, StatesRisk):
+            return risk.with_parts([self._lightly(part) for part in risk.parts])
         if self._draws == 0 or not risk.tightened.any() or not risk.problem.errors.size.any():
             return risk
         correction = risk.problem.correction
@@ -116,10 +108,21 @@ class NonlinearCheck:
             doubt = self._doubt(risk, correction)
             if doubt <= _CHANGED + correction.pad:
                 return risk
-            if self._measured >= _PATIENCE and doubt <= _MOST_PAD:
+            if correction.measured >= _PATIENCE and doubt <= _MOST_PAD:
                 return risk.corrected(_padded(correction, risk, doubt))
-        self._measured += 1
-        return risk.corrected(self._measure(risk))
+        measured = correction.measured + 1 if correction else 1
+        return risk.corrected(replace(self._measure(risk), measured=measured))
+
+    def _lightly(self, part: Risk) -> Risk:
+        checked = self(part).lightened()
+        part.lightened()
+        return checked
+
+    def _pool(self, problem: Problem) -> Pool:
+        """Only the latest is kept: time steps each have their own, and there may be hundreds."""
+        if self._latest is None or not self._latest.serves(problem):
+            self._latest = Pool(problem, self._draws or 0, self._seed)
+        return self._latest
 
     def _doubt(self, risk: Risk, correction: Correction) -> float:
         """The standard deviations by which a `correction` from an earlier point may be off here."""
@@ -137,7 +140,7 @@ class NonlinearCheck:
     def _measure(self, risk: Risk) -> Correction:
         """A new correction: the pilot's shifts, and a sample for curved limits near their bound."""
         linear = risk.corrected(None)
-        pilot = self._pilot(risk, self._pilot_stretch(risk), _PILOT_DRAWS)
+        pilot = self._pilot(risk, self._pilot_stretch(risk), PILOT_DRAWS)
         curved = risk.tightened & (pilot.tail_effect > linear.tolerance(_CURVED))
         spare = risk.headroom - linear.wanted_headroom - pilot.mean
         near = risk.tightened & (spare < 4 * pilot.tail_effect + linear.tolerance(0.5))
@@ -146,14 +149,16 @@ class NonlinearCheck:
         wanted = wanted[np.argsort(relative_spare[wanted])]
         correction = Correction(
             shift=pilot.mean * (np.abs(pilot.mean) > linear.tolerance(_NEGLIGIBLE)),
+            bias=pilot.mean,
             sample=None,
             diverged=0.0,
-            draws=_PILOT_DRAWS,
+            draws=PILOT_DRAWS,
             pilot=pilot.residuals[:, :_REPEATED_DRAWS],
             pilot_stretch=pilot.stretch,
             doubt=pilot.tail_effect * (curved & ~near),
         )
-        if (len(wanted) or pilot.diverged or self._draws) and self._budget >= FIRST_DRAWS:
+        affordable = self._budget(risk.problem) >= FIRST_DRAWS
+        if (len(wanted) or pilot.diverged or self._draws) and affordable:
             correction = self._with_sample(risk, correction, wanted)
         # A curved limit that the budget leaves out gets the most that it could need.
         correction.shift[curved & near] += pilot.tail_effect[curved & near]
@@ -163,18 +168,10 @@ class NonlinearCheck:
 
     def _pilot(self, risk: Risk, stretch: float, count: int) -> _Pilot:
         """AC less linear deviations of all rows, in the first `count` of the pilot's draws."""
-        draws = risk.problem.errors.stretched(self._pilot_errors[:count], stretch)
+        draws = risk.problem.errors.stretched(self._pool(risk.problem).pilot[:count], stretch)
         deviations, converged = ac_deviations(risk, np.arange(len(risk.limits)), draws)
         residuals = deviations - risk.all_deviations(draws)
         return _Pilot(stretch, np.where(converged, residuals, np.nan))
-
-    @cached_property
-    def _pilot_errors(self) -> Floats:
-        """Normal whatever the distribution, since these reach into every direction that it has."""
-        errors = self._problem.errors
-        draws = errors.normal_draws(np.random.default_rng([self._seed, 2]), _PILOT_DRAWS)
-        draws[0] = errors.mean
-        return draws.astype(float)
 
     def _pilot_stretch(self, risk: Risk) -> float:
         """The factor, at least 1, that brings the widest margin to `_PILOT_SCORE`."""
@@ -185,41 +182,21 @@ class NonlinearCheck:
             ends = np.interp([-reach, reach], SCORES, problem.errors.shape)
             reach = max(reach, np.abs(ends).max())
         if problem.errors.history is not None:
-            reach = max(reach, self._history_reach(epsilon))
+            reach = max(reach, self._pool(problem).history_reach(epsilon))
         return max(reach / _PILOT_SCORE, 1.0)
 
-    def _history_reach(self, epsilon: float) -> float:
-        """How many deviations out the ε-quantile of the history's main components lies."""
-        scores = self._scenarios(epsilon)[1].coordinates
-        sizes = np.quantile(np.abs(scores), 1 - epsilon, axis=0) / scores.std(axis=0)
-        return float(sizes.max(initial=0.0))
-
-    @cached_property
-    def _budget(self) -> int:
+    def _budget(self, problem: Problem) -> int:
         """The power flows that may follow the pilot."""
         if self._draws is not None:
-            return self._draws - _PILOT_DRAWS
-        affordable = _MOST_BUS_DRAWS / self._problem.opf.grid.n_bus
+            return self._draws - PILOT_DRAWS
+        affordable = _MOST_BUS_DRAWS / problem.opf.grid.n_bus
         return int(np.clip(affordable, 4 * FIRST_DRAWS, _MOST_DRAWS))
-
-    def _scenarios(self, epsilon: float) -> tuple[Floats, Surrogate]:
-        """The problem's own, or else normal ones, which are drawn at the first need."""
-        if self._pool is None:
-            errors = self._problem.errors
-            scenarios = self._problem.scenarios
-            if scenarios is None:
-                wanted = 2 ** np.ceil(np.log2(_EXCEEDANCES / epsilon))
-                count = min(wanted, _MOST_SCENARIOS, _MOST_VALUES / len(errors.mean))
-                count = max(int(count), _FEWEST_SCENARIOS, self._draws or 0)
-                scenarios = errors.normal_draws(np.random.default_rng([self._seed, 3]), count)
-            self._pool = scenarios, Surrogate(errors, scenarios)
-        return self._pool
 
     def _with_sample(self, risk: Risk, correction: Correction, wanted: Ints) -> Correction:
         """`correction` with the tails of the `wanted` rows, the first ones if not all fit."""
         problem = risk.problem
         epsilon = float(risk.epsilon[risk.tightened].min())
-        scenarios, surrogate = self._scenarios(epsilon)
+        scenarios, surrogate = self._pool(problem).scenarios(epsilon)
         if risk.clip:
             surrogate = Surrogate(risk.errors, risk.scenarios)
         count = len(scenarios)
@@ -227,7 +204,7 @@ class NonlinearCheck:
         if problem.scenarios is None:
             stretch = problem.distribution.stretch(epsilon, _FEWEST_EXCEEDANCES / count)
             scenarios = problem.errors.stretched(scenarios, stretch)
-        rows = np.sort(wanted[: int(_MOST_VALUES / count)])
+        rows = np.sort(wanted[: int(MOST_VALUES / count)])
         sampler = TailSampler(risk, scenarios, surrogate, self._request(risk, rows, count, stretch))
         residuals = _without_stretched_relief(sampler.run(), stretch)
         likeness = _likeness(risk, sampler.linear, residuals, risk.epsilon[rows], stretch)
@@ -247,7 +224,8 @@ class NonlinearCheck:
         if problem.joint is not None and problem.scenarios is not None:
             # Only the union counts, in which the limits' independent errors partly cancel.
             counted = np.maximum(counted, problem.joint * count / np.sqrt(4 * len(rows) + 1))
-        return Request(rows, allowed, counted, self._budget if self._draws else 0, self._budget)
+        budget = self._budget(problem)
+        return Request(rows, allowed, counted, budget if self._draws else 0, budget)
 
 
 def _padded(correction: Correction, risk: Risk, pad: float) -> Correction:
