@@ -23,6 +23,7 @@ from pandapower_cc.net.curved_units import with_curve_columns
 from pandapower_cc.net.limits import conflict_faults, read_limits
 from pandapower_cc.net.network import Network
 from pandapower_cc.net.options import user_options
+from pandapower_cc.net.outages import Outages, read_outages
 from pandapower_cc.net.ratings import rating_faults
 from pandapower_cc.net.tables import Tables, read_tables
 from pandapower_cc.net.taps import (
@@ -60,6 +61,7 @@ class Case:
     problem: Problem
     sgen_errors: Ints
     """For each row of the sgens, the position of its P error; -1 if it has none."""
+    outages: Outages | None = None
 
     @property
     def frames(self) -> dict[str, pd.DataFrame]:
@@ -80,7 +82,13 @@ class Case:
         return replace(self, network=network, problem=replace(self.problem, opf=opf))
 
 
-def read_case(net: pandapowerNet, keywords: Mapping[str, Any], *, whole_steps: bool = True) -> Case:
+def read_case(
+    net: pandapowerNet,
+    keywords: Mapping[str, Any],
+    *,
+    whole_steps: bool = True,
+    base_mva: float | None = None,
+) -> Case:
     """Check and convert the net, which is not changed. Raises one `InputError` for all faults.
 
     With `whole_steps`, the taps that the OPF may set start from the nearest ones in their range.
@@ -101,7 +109,7 @@ def read_case(net: pandapowerNet, keywords: Mapping[str, Any], *, whole_steps: b
         if settings.backend == "pandamodels":
             faults.append(Fault(_NO_TAPS, column="backend", value=settings.backend))
         settings = replace(settings, backend="ipopt")
-    network = _convert(net, tables, faults)
+    network = _convert(net, tables, base_mva, faults)
     settings = replace(settings, std_percent=std_percent_used(tables, settings))
     case = _build(network, settings, faults)
     faults.extend(conflict_faults(network, case.problem.opf.limits, case.limit_labels))
@@ -112,13 +120,15 @@ def read_case(net: pandapowerNet, keywords: Mapping[str, Any], *, whole_steps: b
     return case
 
 
-def _convert(net: pandapowerNet, tables: Tables, faults: list[Fault]) -> Network:
+def _convert(
+    net: pandapowerNet, tables: Tables, base_mva: float | None, faults: list[Fault]
+) -> Network:
     fatal = list(topology_faults(net, tables))
     if fatal:
         told = {_cell(fault) for fault in faults if fault.column}
         raise InputError(faults + [fault for fault in fatal if _cell(fault) not in told])
     try:
-        return Network(net, tables)
+        return Network(net, tables, base_mva)
     except InputError as error:
         raise InputError([*faults, *error.faults]) from error.__cause__
 
@@ -158,7 +168,11 @@ def _build(network: Network, settings: Settings, faults: list[Fault]) -> Case:
     if not faults:
         opf = with_controls(opf, network, blocks, settings, faults)
     problem = with_distribution(Problem(opf, errors, farms=farms), uncertainty, settings, faults)
-    return Case(settings, uncertainty, network, blocks, labels, problem, sgen_errors)
+    outages = None
+    if settings.nminus1_cases is not None:
+        outages = read_outages(network, blocks, sources, problem, bounded, settings, faults)
+        outages = outages.under(uncertainty, settings, faults)
+    return Case(settings, uncertainty, network, blocks, labels, problem, sgen_errors, outages)
 
 
 def _balancing_faults(case: Case) -> Iterator[Fault]:

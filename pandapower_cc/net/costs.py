@@ -25,6 +25,13 @@ _WOBBLE = 1e-4
 
 
 def read_costs(network: Network, blocks: Blocks, n_unit: int, faults: list[Fault]) -> Costs:
+    reserve = np.zeros(n_unit)
+    for block in (blocks[key] for key in (*BALANCING, *NETTED)):
+        reserve[block.units] = np.nan_to_num(block["reserve_eur_per_mw"]) * network.grid.base_mva
+    return replace(_energy_costs(network, blocks, n_unit, faults), reserve=reserve)
+
+
+def _energy_costs(network: Network, blocks: Blocks, n_unit: int, faults: list[Fault]) -> Costs:
     """Rows for fixed or dead elements do not count. With none left, generation is minimised."""
     base = network.grid.base_mva
     polynomials = network.tables["poly_cost"]

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import Fault
-from pandapower_cc.model.arrays import Floats, Ints, Mask, sum_by
-from pandapower_cc.model.grid import Units
+from pandapower_cc.model.arrays import Floats, Ints, Mask
+from pandapower_cc.model.grid import Units, moving_quantities
 from pandapower_cc.model.limits import KINDS, Layout, Limits
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.controllers import is_controlled
@@ -60,17 +60,25 @@ class _LimitColumn:
 
 
 def read_limits(
-    network: Network, blocks: Blocks, units: Units, settings: Settings, bounded: Mask
+    network: Network,
+    blocks: Blocks,
+    units: Units,
+    settings: Settings,
+    bounded: Mask,
+    *,
+    intact: bool = True,
 ) -> tuple[Limits, pd.DataFrame]:
     """The limits, and for each `limit_id` its `et`, `element`, `limit` and table `row`.
 
-    `bounded` are the rows of the sgens whose output is never negative.
+    `bounded` are the rows of the sgens whose output is never negative. Unless the grid is `intact`,
+    a unit that holds a voltage may be lost, so every bus keeps its band.
     """
     layout = Layout(network.grid.n_bus, len(units), network.grid.n_branch)
-    random = _random_quantities(network, units, layout)
+    random = moving_quantities(network.grid, units, layout)
     pins = list(_voltage_pins(network, blocks, layout))
     # A held voltage replaces the band of its bus, as in runopp.
     held = np.concatenate([pin.quantity[~random[pin.quantity]] for pin in pins if pin.kind == "vm"])
+    held = held if intact else held[:0]
     bands = [_without(band, held, pins) for band in _voltage_bands(network, blocks, layout)]
     sgen = replace(blocks["sgen"], table=_within_output(blocks["sgen"].table, bounded))
     powers = _power_limits(blocks | {"sgen": sgen}, layout, network.grid.base_mva)
@@ -239,16 +247,6 @@ def _branch_limits(network: Network, layout: Layout, limit_current: bool) -> Ite
         rows = np.flatnonzero(branch >= 0)
         across = layout.va_diff.start + branch[rows]
         yield from _band(network.tables[name], "va_diff_degree", "va", rows, across, DEGREE)
-
-
-def _random_quantities(network: Network, units: Units, layout: Layout) -> Mask:
-    random = np.ones(layout.size, bool)
-    random[network.grid.reference] = False
-    random[layout.vm] = sum_by(units.bus, units.q_share, layout.n_bus) == 0
-    random[layout.vm.start + units.bus[units.saturates]] = True
-    random[layout.p] = units.participation > 0
-    random[layout.q] = (units.q_share > 0) & ~units.saturates | (units.q_participation != 0)
-    return random
 
 
 def _assemble(

@@ -44,13 +44,14 @@ _CONVERTER_ERRORS = (ArithmeticError, AttributeError, LookupError, TypeError, Va
 class Network:
     """A converted net: its `grid`, and where each element stands in it."""
 
-    def __init__(self, net: pandapowerNet, tables: Tables) -> None:
+    def __init__(self, net: pandapowerNet, tables: Tables, base: float | None = None) -> None:
+        """By default, the base is chosen from the injections."""
         self.tables = tables
         self._net = copy.copy(net)
         self._sn_mva = float(net.sn_mva)
         self.user_options = user_options(net)
         self.curves = read_curves(net, tables)
-        self._work = _working_copy(net, tables)
+        self._work = _working_copy(net, tables, base or base_mva(tables))
         self._unsupported = {
             name: net[name].index for name in UNSUPPORTED if len(net.get(name, ()))
         }
@@ -63,7 +64,7 @@ class Network:
 
     def moved(self, tables: Tables) -> "Network":
         """The same net with other tables."""
-        return Network(self._net, tables)
+        return Network(self._net, tables, self.grid.base_mva)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -215,7 +216,7 @@ def _uncompiled(tables: Tables) -> Iterator[None]:
             setattr(module, name, function)
 
 
-def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:
+def _working_copy(net: pandapowerNet, tables: Tables, base: float) -> pandapowerNet:
     """A net that the converter may change, with the checked tables and our own base."""
     work = copy.copy(net)
     for name in UNSUPPORTED:
@@ -223,7 +224,7 @@ def _working_copy(net: pandapowerNet, tables: Tables) -> pandapowerNet:
             work[name] = _without_rows(name, net[name])
     for name, table in tables.items():
         work[name] = _frame(table)
-    work.sn_mva = _base_mva(tables)
+    work.sn_mva = base
     work._pd2ppc_lookups = {name: np.zeros(0, np.int64) for name in _LOOKUPS}
     with _converter():
         _init_runpp_options(work, **converter_options(user_options(net)))
@@ -276,7 +277,7 @@ def _plain(cells: pd.Series) -> Any:
     return cells.to_numpy(float if numeric else object, na_value=np.nan if numeric else None)
 
 
-def _base_mva(tables: Tables) -> float:
+def base_mva(tables: Tables) -> float:
     """A power of ten near the net's typical injection, so that `sn_mva` changes nothing."""
     injections = (tables[name] for name in ("load", "sgen", "gen", "storage", *ASYMMETRIC))
     sizes = np.concatenate([np.abs(active_power(table))[table.in_service] for table in injections])

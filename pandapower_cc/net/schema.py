@@ -83,7 +83,8 @@ _ANGLE_DIFFERENCES = _added(
     max_va_diff_degree="highest such difference",
 )
 _LOADING = {**_numbers("max_loading_percent", np.nan, RATING), **_EPSILON}
-_POWER_LIMITS = {**_limits("min_p_mw max_p_mw min_q_mvar max_q_mvar"), **_EPSILON}
+_RESERVE = _added(NOT_NEGATIVE, reserve_eur_per_mw="price of each MW held upwards or downwards")
+_POWER_LIMITS = {**_limits("min_p_mw max_p_mw min_q_mvar max_q_mvar"), **_EPSILON, **_RESERVE}
 _SCALING = _numbers("scaling", 1.0)
 _INJECTION = {
     **_at("bus"),
@@ -251,6 +252,53 @@ SCHEMA: dict[str, dict[str, Column]] = {
     },
     "pwl_cost": {**_numbers("element"), **_texts("et power_type points")},
 }
+
+AFTER_OUTAGE = {
+    "max_loading_percent": "max_loading_nminus1_percent",
+    **{f"{side}_vm_pu": f"{side}_vm_nminus1_pu" for side in ("min", "max")},
+    **{f"{side}_p_mw": f"{side}_p_nminus1_mw" for side in ("min", "max")},
+    **{f"{side}_q_mvar": f"{side}_q_nminus1_mvar" for side in ("min", "max")},
+}
+"""For each limit, the column that takes its place after an outage."""
+
+OTHER_SPELLING = "max_loading_percent_nminus1"
+"""`run_contingency` reads this one, and `get_element_limits` the one above."""
+
+
+def _outage_columns(columns: dict[str, Column]) -> dict[str, Column]:
+    """Those of a table that has these `columns`."""
+    meaning = "the limit after an outage; without it the ordinary one"
+    names = [name for ordinary, name in AFTER_OUTAGE.items() if ordinary in columns]
+    names += [OTHER_SPELLING] * ("max_loading_percent" in columns)
+    added = _added(ANY, **dict.fromkeys(names, meaning))
+    if "min_p_mw" in columns:
+        added |= _added(RATING, max_redispatch_mw="how far P may be moved after an outage")
+    return added
+
+
+SCHEMA = {name: columns | _outage_columns(columns) for name, columns in SCHEMA.items()}
+
+_PERCENT = Rule(lambda values: (values >= 0) & (values <= 100), "must lie between 0 and 100")
+_EFFICIENCY = Rule(
+    lambda values: (values > 0) & (values <= 100), "must be above 0, and at most 100"
+)
+_RAMP = _added(RATING, max_ramp_mw_per_h="how fast P may change, upwards and downwards")
+RAMPED = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
+
+OVER_TIME = {
+    **dict.fromkeys(RAMPED, _RAMP),
+    "storage": {
+        **_limits("soc_percent min_e_mwh max_e_mwh"),
+        **_added(
+            _EFFICIENCY,
+            charge_efficiency_percent="the part of the charging power that is stored; 100 if absent",
+            discharge_efficiency_percent="the part of the drawn energy that arrives; 100 if absent",
+        ),
+        **_added(_PERCENT, final_soc_percent="the least at the end; `soc_percent` if absent"),
+        **_RAMP,
+    },
+}
+"""The columns that only a schedule reads."""
 
 UNSUPPORTED = {
     **dict.fromkeys(("svc", "ssc", "tcsc"), "FACTS devices"),

@@ -80,6 +80,12 @@ def read_tables(net: pandapowerNet, faults: list[Fault]) -> Tables:
     return {name: _read_table(name, net[name], faults) for name in SCHEMA}
 
 
+def with_columns(table: Table, columns: dict[str, Column], faults: list[Fault]) -> Table:
+    """With more of the user's columns."""
+    more = {name: _read_column(table, name, spec, faults) for name, spec in columns.items()}
+    return Table(table.name, table.source, table.columns | more)
+
+
 def _structure_faults(name: str, frame: Any) -> list[Fault]:
     """What keeps a table from being read at all."""
     if not isinstance(frame, pd.DataFrame):

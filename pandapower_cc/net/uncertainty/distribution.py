@@ -12,6 +12,7 @@ from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.copula import MAX_LOADINGS, kurtosis, with_shape
 from pandapower_cc.model.distribution import Distribution, observations_needed
 from pandapower_cc.model.forecast import SCORES, ForecastErrors
+from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.problem import Problem
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.uncertainty import Uncertainty
@@ -81,7 +82,11 @@ def with_distribution(
         cause = "is too small to sample for this many errors"
         faults.append(Fault(cause, column="epsilon", value=epsilon))
     problem = replace(
-        problem, errors=errors, distribution=Distribution(name, observations), joint=joint
+        problem,
+        errors=errors,
+        distribution=Distribution(name, observations),
+        joint=joint,
+        epsilon_p=settings.epsilon_by_kind[KINDS.index("p")],
     )
     if faults or not count:
         return problem
