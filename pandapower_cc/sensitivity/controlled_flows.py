@@ -53,7 +53,7 @@ class ControlledFlows(PowerFlows):
         self._open = Feedback(opf, point, 1j * slopes.clip(max=0.0))
         super().__init__(self._open, Saturation(self._open) if opf.units.saturates.any() else None)
         self._most_steps += _MOST_ROUNDS * _STEPS_PER_ROUND
-        self._tolerance = self._tolerance + _TOLERANCE
+        self.loosen(_TOLERANCE)
         self._targets = targets
         self._positions = slice(opf.layout.n_variable, -1)
         self._regulated = opf.layout.n_variable + self._regulators.tap

@@ -39,6 +39,10 @@ class PowerFlows:
         self._start = self._dispatch()[:, None]
         self._most_steps = _CHORD_STEPS * (_SATURATED_EFFORT if saturation else 1)
 
+    def loosen(self, tolerance: float) -> None:
+        """Accepts so much more mismatch, in p.u."""
+        self._tolerance = self._tolerance + tolerance
+
     def solve(self, injections: Floats) -> tuple[Floats, Mask]:
         """The variables [va, vm, p, q] under extra `injections` into [P, Q], and which converged."""
         count = injections.shape[1]
@@ -64,7 +68,7 @@ class PowerFlows:
                 if not len(active):
                     break
                 own = state[: self._opf.layout.n_variable]
-                own -= self._linear.variables @ self._linear.solve(mismatch)
+                own -= self._linear.variables @ self._chord_step(state, mismatch)
                 if self._saturation:
                     own += self._saturation.correction(own, held)
             for draw in np.flatnonzero(~settled & ~hopeless):
@@ -90,6 +94,10 @@ class PowerFlows:
 
     def _follow(self, state: Floats) -> None:
         """Before each step, controllers that slide may change `state`."""
+
+    def _chord_step(self, state: Floats, mismatch: Floats) -> Floats:
+        """The change of the unknowns that would cause `mismatch`."""
+        return self._linear.solve(mismatch)
 
     def _currents(self, variables: Floats, voltage: Complexes) -> Complexes:
         """Into each branch end."""
@@ -161,8 +169,10 @@ class PowerFlows:
 
     def _voltage(self, variables: Floats) -> Complexes:
         va, vm = variables[self._opf.layout.va], variables[self._opf.layout.vm]
+        half = np.tan(va / 2)  # one call in place of a sine and a cosine
+        scaled = vm / (1 + half**2)
         voltage = np.empty(va.shape, complex)
-        voltage.real, voltage.imag = vm * np.cos(va), vm * np.sin(va)
+        voltage.real, voltage.imag = 2 * scaled - vm, 2 * scaled * half
         return voltage
 
     def _mismatch(self, variables: Floats, injections: Floats) -> Floats:
