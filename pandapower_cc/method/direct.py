@@ -135,7 +135,9 @@ def _improved(start: Outcome, factor: Floats, solver: IpoptSolver) -> Outcome:
         if not (broken & ~near).any():
             break
     cost = opf.costs.total(risk.point.powers)
-    step = Step(cost, np.zeros(len(KINDS)), spent, perf_counter() - started, "direct")
+    step = Step(
+        cost, np.zeros(len(KINDS)), spent, perf_counter() - started, "direct", np.array([cost])
+    )
     steps = [*start.steps, step]
     return replace(
         start, risk=risk, margins=_kept_margins(risk, factor), steps=steps, kkt_residual=residual

@@ -13,3 +13,5 @@ class NoDispatch(Exception):
     ) -> None:
         super().__init__(reason)
         self.rows, self.amounts = rows, amounts or {}
+        self.step: int | None = None
+        """The time step whose own rows these are. Without one, they are those of all steps."""

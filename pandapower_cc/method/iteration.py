@@ -7,6 +7,7 @@ import numpy as np
 
 from pandapower_cc.margins.crossing import uncrossed
 from pandapower_cc.margins.risk import Risk
+from pandapower_cc.margins.states import risk_of, state_costs
 from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.outcome import Outcome, Step
@@ -33,7 +34,7 @@ class Iteration:
     ) -> None:
         """It goes on from the `last` outcome of this run, or guesses from another run's."""
         self.settings = settings
-        self.risk = Risk(problem, last.risk.point, last.margins) if last else None
+        self.risk = risk_of(problem, last.risk.point, last.margins) if last else None
         """At the latest point."""
         self._problem = problem
         self._report = report
@@ -59,7 +60,7 @@ class Iteration:
         """The margins needed at a point that was solved with `margins`."""
         margins = margins if solution.margins is None else solution.margins
         self._final = solution.final
-        risk = self._checked(Risk(self._problem, solution.point, margins))
+        risk = self._checked(risk_of(self._problem, solution.point, margins))
         self.risk = risk
         self._problem = risk.problem  # it holds the check's correction
         needed = self._acceleration.target(margins, wanted_margins(risk, self.settings))
@@ -80,7 +81,7 @@ class Iteration:
         if len(self._steps) == 1:
             if self._warm_start:
                 margins = self._warm_start.margins(margins)
-            margins = self._before_clips(margins)
+            margins = self._before_clips(margins) / (1 + self._problem.feedback)
         return uncrossed(self._problem.opf, margins)
 
     def outcome(self, needed: Floats) -> Outcome:
@@ -134,7 +135,8 @@ class Iteration:
         cost = risk.problem.opf.costs.total(risk.point.powers)
         by_kind = max_by(limits.kind, self._change * np.abs(limits.scale), len(KINDS)).clip(0.0)
         seconds = perf_counter() - self._clock
-        step = Step(cost, by_kind, solution.iterations, seconds, self._acceleration.stage)
+        stage = self._acceleration.stage
+        step = Step(cost, by_kind, solution.iterations, seconds, stage, state_costs(risk))
         self._steps.append(step)
         self._report(step)
         self._clock = perf_counter()

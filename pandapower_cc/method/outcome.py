@@ -1,13 +1,15 @@
 """What Algorithm 1 hands back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pandapower_cc.margins.expectation import Expectation
 from pandapower_cc.margins.response import Response
 from pandapower_cc.margins.risk import Risk
+from pandapower_cc.margins.states import expected_cost
+from pandapower_cc.method.outages.findings import Security
 from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats
 
@@ -29,6 +31,8 @@ class Step:
     seconds: float
     update: str
     """The stage of `Acceleration` that gave this solve its margins."""
+    costs: Floats
+    """Of each state, per hour."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +48,22 @@ class Outcome:
     """The factor on Σ with which the margins were computed."""
     rest: Response | None = None
     """The same dispatch with its controllers at rest, if it has some."""
+    security: Security | None = None
+    tie_prices: Floats | None = None
+    """Of the limits between time steps, per p.u."""
 
     @property
     def shown(self) -> Response:
         """The state that the result tables hold."""
         return self.rest or self.risk
+
+    @property
+    def met(self) -> bool:
+        """Whether the guarantee holds."""
+        risk = self.risk
+        return bool(risk.met[risk.limits.random].all()) and not (
+            self.security and self.security.insecure
+        )
 
     @property
     def cost(self) -> float:
@@ -65,15 +80,23 @@ class Outcome:
 
     @cached_property
     def rank(self) -> tuple[float, float]:
-        """The summed risk of the limits that fall short, and then the cost that the run minimises."""
+        """The summed risk of what falls short, and then the expected cost."""
         risk = self.risk
-        cost = Expectation(risk).cost if risk.problem.has_caps else self.steps[-1].cost
-        return float(risk.probability[~risk.met].sum()), cost
+        cost = expected_cost(risk)
+        insecure = self.security.insecure if self.security else 0
+        return float(risk.probability[~risk.met].sum()) + insecure, cost
 
-    def is_better_than(self, other: "Outcome") -> bool:
-        """Safer, or as safe and cheaper, by more than noise."""
-        risk, cost = self.rank
-        other_risk, other_cost = other.rank
-        if abs(risk - other_risk) > _SAME_RISK * other_risk:
-            return risk < other_risk
-        return cost < other_cost - _SAME_COST * abs(other_cost)
+
+def total_rank(outcomes: Sequence[Outcome]) -> tuple[float, float]:
+    """Of all steps together."""
+    risk, cost = np.sum([outcome.rank for outcome in outcomes], axis=0)
+    return risk, cost
+
+
+def is_better(outcomes: Sequence[Outcome], others: Sequence[Outcome]) -> bool:
+    """Safer, or as safe and cheaper, by more than noise."""
+    risk, cost = total_rank(outcomes)
+    other_risk, other_cost = total_rank(others)
+    if abs(risk - other_risk) > _SAME_RISK * other_risk:
+        return risk < other_risk
+    return cost < other_cost - _SAME_COST * abs(other_cost)

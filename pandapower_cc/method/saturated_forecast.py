@@ -7,29 +7,38 @@ import numpy as np
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.model.arrays import Ints
 from pandapower_cc.model.limits import VM_GUARD
-from pandapower_cc.model.problem import Opf
+from pandapower_cc.model.problem import Opf, Problem
 
 
-def with_saturated_units(opf: Opf, conflict: NoDispatch) -> Opf | None:
-    """The OPF with those units at their Q limit, and their voltage free to leave on that side.
+def with_saturated_units(problems: list[Problem], conflict: NoDispatch) -> list[Problem] | None:
+    """The steps with those units at their Q limit, and their voltage free to leave on that side.
 
     They are the ones whose limit the `conflict` breaks. None if there are no more of them.
     """
     if conflict.rows is None or "excess" not in conflict.amounts:
         return None
+    stops = np.cumsum([len(each.opf.limits) for each in problems])
+    broken = np.split(conflict.amounts["excess"] > 0, stops)
+    opfs = [
+        _saturated(each.opf, np.flatnonzero(rows))
+        for each, rows in zip(problems, broken, strict=False)
+    ]
+    if all(opf is each.opf for opf, each in zip(opfs, problems, strict=True)):
+        return None
+    return [replace(each, opf=opf) for opf, each in zip(opfs, problems, strict=True)]
+
+
+def _saturated(opf: Opf, broken: Ints) -> Opf:
     limits = opf.limits
     units = opf.units
     layout = opf.layout
     able = units.saturates & units.keeps_set_point
-    broken = conflict.rows[conflict.amounts["excess"][conflict.rows] > 0]
     broken = broken[np.isin(limits.quantity[broken], layout.q.start + np.flatnonzero(able))]
     before = np.zeros(len(units), np.int64) if opf.at_q_limit is None else opf.at_q_limit
     at_bus = np.zeros(opf.grid.n_bus, np.int64)
     at_bus[units.bus[limits.quantity[broken] - layout.q.start]] = limits.side[broken]
     sides = np.where(before != 0, before, at_bus[units.bus] * units.saturates)
-    if np.array_equal(sides, before):
-        return None
-    return _at_q_limits(opf, sides)
+    return opf if np.array_equal(sides, before) else _at_q_limits(opf, sides)
 
 
 def _at_q_limits(opf: Opf, sides: Ints) -> Opf:

@@ -1,6 +1,6 @@
 """The run of a similar problem, as a guess for the next one. It never changes what is solved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -35,8 +35,8 @@ class WarmStart:
         if now is None or final is None or before is None:
             return replace(self.opf.point(variables), positions=deterministic.positions)
         shifted = {
-            name: value + vars(final)[name] - vars(before)[name]
-            for name, value in vars(now).items()
+            name: vars(now)[name] + vars(final)[name] - vars(before)[name]
+            for name in (each.name for each in fields(Prices))
         }
         point = self.opf.point(variables, Prices(**shifted))
         return replace(point, positions=deterministic.positions)
