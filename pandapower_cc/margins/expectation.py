@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from pandapower_cc.margins.response import Response
+from pandapower_cc.margins.reserves import reserves
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.limits import ACCURACY
 
@@ -19,7 +20,7 @@ _STEP = 1e-6
 class Expectation:
     """Arrays have an entry for each of the units' powers [p, q]."""
 
-    def __init__(self, response: Response) -> None:
+    def __init__(self, response: Risk) -> None:
         self._response = response
         self._opf = response.problem.opf
 
@@ -38,11 +39,36 @@ class Expectation:
         return variance if own is None else variance + own.power(2) @ response.errors.std**2
 
     @cached_property
+    def reserves(self) -> Floats:
+        """Shape (2, units): upwards and downwards."""
+        return reserves(self._response)
+
+    @cached_property
+    def reserve_cost(self) -> float:
+        price = self._opf.costs.reserve
+        return float((price * self.reserves).sum()) if np.any(price) else 0.0
+
+    @cached_property
     def cost(self) -> float:
-        return self._opf.costs.constant + float(self._costs(self.mean, self.variance).sum())
+        """Of energy and reserves."""
+        energy = self._opf.costs.constant + float(self._costs(self.mean, self.variance).sum())
+        return energy + self.reserve_cost
 
     def slopes(self) -> tuple[Floats, Floats]:
         """The derivatives of `cost` by each power's mean, and by its variance."""
+        by_mean, by_variance = self.energy_slopes()
+        return by_mean, by_variance + self.reserve_slopes()
+
+    def reserve_slopes(self) -> Floats:
+        """By each power's variance. A unit's reserves grow with its standard deviation."""
+        slopes = np.zeros(len(self.variance))
+        if np.any(price := self._opf.costs.reserve):
+            variance = self.variance[: len(slopes) // 2]
+            paid = price * self.reserves.sum(axis=0)
+            slopes[: len(paid)] = paid / np.where(variance > 0, 2 * variance, np.inf)
+        return slopes
+
+    def energy_slopes(self) -> tuple[Floats, Floats]:
         mean = self.mean
         variance = self.variance
         by_mean = self._costs(mean + _STEP, variance) - self._costs(mean - _STEP, variance)

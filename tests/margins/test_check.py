@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import pandapower_cc as cc
+from pandapower_cc.margins.expectation import Expectation
 from tests import nets
 from tests.replay import Replay
 
@@ -78,8 +79,11 @@ def test_bounds_cover_the_curved_response(name):
     assert solved.res_bus.vm_pu[1] == pytest.approx(0.85, abs=1e-3)
 
 
-def test_optimal_factors_cannot_hide_in_the_linearisation():
+def test_optimal_factors_cannot_hide_in_the_linearisation(monkeypatch):
     """They find a point where a unit's Q has no linear term, and rises with either sign of error."""
+    # The cost of balancing energy would spread the factors, and lead away from that point.
+    costs = Expectation._costs
+    monkeypatch.setattr(Expectation, "_costs", lambda self, mean, _: costs(self, mean, 0.0))
     net = nets.windy_case39()
     pp.runcc_opf(net, participation="optimal", nonlinear_samples=0)
     assert net.res_cc_summary.guarantee_met[0]

@@ -221,6 +221,7 @@ CHOICES = {
     "rescale_threshold=10": {"rescale_threshold": 10},
     'backend="pandamodels"': {"backend": "pandamodels"},
     "run_control=True": {"run_control": True},
+    'nminus1_cases="branches"': {"nminus1_cases": "branches"},
 }
 
 

@@ -17,6 +17,8 @@ from pandapower_cc.method.opf_step import tightened_opf
 from pandapower_cc.net.case import read_case
 from pandapower_cc.run import solving
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
+from pandapower_cc.solvers.interface import SolveFailed
+from pandapower_cc.solvers.ipopt import IpoptSolver
 from pandapower_cc.solvers.opf_program import OpfProgram
 from tests import nets
 from tests.replay import assert_replays, assert_same, snapshot
@@ -252,3 +254,15 @@ def test_ctrl_c_stops_a_solve_and_leaves_the_net(monkeypatch, capfd):
     assert capfd.readouterr() == ("", "")
     assert_same(inputs, snapshot(net))
     assert_same(dict(before), dict(net))
+
+
+def test_a_solve_that_is_cut_off_names_errors_that_are_too_large(monkeypatch):
+    def cut_off(*_, **__):
+        raise SolveFailed("Maximum_WallTime_Exceeded", final=True)
+
+    monkeypatch.setattr(IpoptSolver, "solve_elastic", cut_off)
+    net = nets.ring()
+    net.load["std_p_percent"] = 500.0
+    with pytest.raises(cc.CCOPFNotConverged, match="errors are too large") as caught:
+        pp.runcc_opf(net)
+    assert caught.value.limits.margin.max() > 500

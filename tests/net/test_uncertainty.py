@@ -248,14 +248,15 @@ def _cost_with_weights(net, weights):
     for name in ("gen", "ext_grid"):
         net[name]["slack_weight"] = weights(net[name], net[f"res_{name}"].p_mw).clip(lower=0)
     pp.runcc_opf(net, std_percent=3)
-    return net.res_cost
+    return net.res_cc_summary.expected_cost[0]
 
 
 @pytest.mark.parametrize("name", ["case24_ieee_rts", "case39", "case118"])
 def test_optimal_factors_beat_capacity_and_headroom(name):
     net = nets.matpower(name)
     pp.runcc_opf(net, std_percent=3, participation="optimal")
-    cost, factors = net.res_cost, pd.concat([net.res_gen_cc, net.res_ext_grid_cc]).participation
+    cost = net.res_cc_summary.expected_cost[0]
+    factors = pd.concat([net.res_gen_cc, net.res_ext_grid_cc]).participation
     assert factors.sum() == pytest.approx(1)
     assert factors.min() >= 0
     # runpp gives an ext_grid none of the reactive power at a bus that it shares.

@@ -7,13 +7,13 @@ from itertools import islice, tee
 import numpy as np
 
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.model.limits import KINDS, Bounds
-from pandapower_cc.model.problem import Opf, Point
+from pandapower_cc.model.problem import Opf, Point, Prices
 from pandapower_cc.solvers.elastic import Slacks
 from pandapower_cc.solvers.interface import SolveFailed, SolverOptions
-from pandapower_cc.solvers.ipopt import IpoptSolver
+from pandapower_cc.solvers.ipopt import LARGE, IpoptSolver, Origin
 
 _TYPICAL_VOLTAGE_RANGE = 0.1
 """The size of any limit on vm or va, in p.u. or rad."""
@@ -32,6 +32,9 @@ _HELPS = 0.05
 
 _SOME_POWER = 0.1
 """A unit's range is eased by at least this many p.u., so that a narrow one is named too."""
+
+_FAR = 0.7
+"""A flow is far from its limit if it leaves this part of it free."""
 
 _NOISE = 2e-3
 """IPOPT's barrier alone leaves up to a tenth of this pull on a limit that is reached."""
@@ -74,26 +77,31 @@ def _set_points(opf: Opf) -> Ints:
     at = opf.layout
     fixed = opf.own_bounds.width == 0
     fixed[at.p] &= ~(fixed[at.va][opf.units.bus] & ~opf.units.netted)
+    fixed[at.p] &= opf.units.feeding
     fixed[at.vm] &= opf.regulated
     return np.flatnonzero(fixed[: at.q.start])
 
 
 def _closest(opf: Opf, held: Ints, starts: Iterable[Point], solver: IpoptSolver) -> Closest | None:
-    """The better result of the first two `starts`; if both fail, that of any other."""
+    """The better result of the first two `starts`; on a large grid, or if both fail, the first."""
     limits = opf.limits
-    weights = _weights(opf)
+    weights = excess_weights(opf)
     hard = Bounds(np.full(opf.layout.size, -np.inf), np.full(opf.layout.size, np.inf))
-    hard.lower[held] = hard.upper[held] = opf.own_bounds.lower[held]
+    held = np.concatenate([held, *(each for each in [opf.pinned] if each is not None)])
     soft = ~np.isin(limits.quantity, held)
-    slacks = Slacks.of(limits, soft, weights)
+    if opf.firm is not None:
+        soft[opf.firm] = False
+        held = np.r_[held, limits.quantity[opf.firm]]
+    hard.lower[held] = opf.own_bounds.lower[held]
+    hard.upper[held] = opf.own_bounds.upper[held]
     is_power = np.isin(limits.quantity, np.r_[opf.layout.powers])
     eased = np.where(is_power, np.minimum(weights, _WHOLE / _SOME_POWER), weights)
     found: list[Closest] = []
     for attempt, start in enumerate(starts):
-        if found and (found[0].feasible or attempt > 1):
+        if found and (found[0].feasible or attempt > 1 or opf.grid.n_bus >= LARGE):
             break
         try:
-            point = solver.solve_elastic(opf.own_bounds, hard, slacks, start, origin="guess").point
+            point = _elastic(opf, hard, soft, start, solver)
         except SolveFailed as failure:
             failure.raise_if_final()
             continue
@@ -101,6 +109,25 @@ def _closest(opf: Opf, held: Ints, starts: Iterable[Point], solver: IpoptSolver)
         pull = soft * point.price_of(limits) / eased
         found.append(Closest(replace(point, prices=None), excess, weights, pull))
     return min(found, key=lambda closest: closest.total, default=None)
+
+
+def _elastic(opf: Opf, hard: Bounds, soft: Mask, start: Point, solver: IpoptSolver) -> Point:
+    """On a large grid, flows that are far from their limits are left out until they break."""
+    limits = opf.limits
+    weights = excess_weights(opf)
+    far = np.zeros(len(limits), bool)
+    if opf.grid.n_bus >= LARGE:
+        far = soft & (limits.quantity >= opf.layout.n_variable)
+        start = replace(start, prices=Prices.none(opf.layout))
+    origin: Origin = "guess"
+    while True:
+        far &= limits.headroom(opf.quantities(start)) > _FAR * np.abs(limits.bound)
+        bounds = opf.bounds(np.where(far, -np.inf, 0.0))
+        slacks = Slacks.of(limits, soft & ~far, weights)
+        start = solver.solve_elastic(bounds, hard, slacks, start, origin=origin).point
+        if not (far & (limits.headroom(opf.quantities(start)) < 0)).any():
+            return start
+        origin = "opf"
 
 
 def explanation(status: str, closest: Closest | None) -> NoDispatch:
@@ -131,7 +158,7 @@ def explanation(status: str, closest: Closest | None) -> NoDispatch:
     )
 
 
-def _weights(opf: Opf) -> Floats:
+def excess_weights(opf: Opf) -> Floats:
     """Per row, `_WHOLE` over the limit's size: its range or its bound, whichever is larger."""
     limits = opf.limits
     width = opf.own_bounds.width[limits.quantity]

@@ -71,9 +71,8 @@ def _linear_power_flow(opf: Opf, point: Point, unloaded: Floats) -> Point:
     """`point` after one decoupled step: va for the P balance, and vm for the Q balance."""
     grid = opf.grid
     units = opf.units
-    surplus = (
-        sum_by(units.bus, point.p + 1j * point.q, grid.n_bus) - grid.demand - grid.shunt.conj()
-    )
+    given = sum_by(units.bus, (point.p + 1j * point.q) * units.feeding, grid.n_bus)
+    surplus = given - grid.demand - grid.shunt.conj()
     sign = np.where(grid.y_self.imag > 0, -1, 1)  # series capacitors
     own = sign * np.abs(grid.y_self)
     mutual = sign * np.abs(grid.y_mutual)
@@ -100,8 +99,9 @@ def _covering_demand(opf: Opf, p: Floats) -> Floats:
     island = grid.island[opf.units.bus]
     n_island = len(grid.reference)
     demand = sum_by(grid.island, grid.demand.real, n_island)
-    missing = (demand - sum_by(island, p, n_island))[island]
+    missing = (demand - sum_by(island, p * opf.units.feeding, n_island))[island]
     headroom = np.where(missing > 0, opf.own_bounds.upper[at] - p, p - opf.own_bounds.lower[at])
+    headroom[~opf.units.feeding] = 0.0
     if opf.controls:
         headroom[opf.controls.inverters.unit] = 0.0
     return p + missing * share_by(island, np.minimum(headroom, _UNLIMITED), n_island)

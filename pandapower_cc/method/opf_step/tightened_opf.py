@@ -25,6 +25,9 @@ from pandapower_cc.solvers.penalised import is_penalised
 _LEEWAYS = (1e-5, 1e-4, 1e-3)
 """Standard deviations by which reduced margins are eased, until the backend finds an interior."""
 
+_HOPELESS = 2.0
+"""Margins that are so many times what fits are named as the cause of a failed solve."""
+
 _PLAY = 0.1
 """The part of its size by which each P may then move, per standard deviation of leeway."""
 
@@ -61,8 +64,7 @@ class TightenedOpf:
         try:
             solution = self._tightened(margins, last) if last else self._deterministic()
         except SolveFailed as failure:
-            which = "an OPF with tightened limits" if last else "the deterministic OPF"
-            raise NoDispatch(f"{which} failed ({failure.status})") from None
+            raise _failure(failure.status, last) from None
         return postprocessed(self._opf, solution)
 
     def _deterministic(self) -> Solution:
@@ -130,3 +132,21 @@ class TightenedOpf:
                 failure.raise_if_final()
                 status = failure.status
         raise SolveFailed(status)
+
+
+def _failure(status: str, last: Risk | None) -> NoDispatch:
+    """It names the margins that are wider than their limits leave room for, the widest first."""
+    if last is None:
+        return NoDispatch(f"the deterministic OPF failed ({status})")
+    failed = f"an OPF with tightened limits failed ({status})"
+    wanted = last.margins
+    room = uncrossed(last.problem.opf, wanted)
+    rows = np.flatnonzero(room < wanted / _HOPELESS)
+    if not len(rows):
+        return NoDispatch(failed)
+    cause = (
+        f"The errors are too large for this grid: {len(rows)} margins exceed their limit's range"
+    )
+    return NoDispatch(
+        f"{failed}. {cause}", rows[np.argsort(room[rows] / wanted[rows])], {"margin": wanted}
+    )

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from pandapower_cc.margins.bands import scenarios_at_margins
 from pandapower_cc.margins.expectation import Expectation
 from pandapower_cc.margins.risk import Risk
 from pandapower_cc.model.arrays import Floats, Ints
@@ -16,7 +18,6 @@ from pandapower_cc.model.arrays import Floats, Ints
 _BAND = 0.25
 """The scenarios whose rank lies within this part of a margin's give that margin's gradient."""
 
-_FEWEST_IN_BAND = 2
 _MOST_IN_BAND = 64
 """Scenarios on either side of the margin."""
 
@@ -37,10 +38,10 @@ _PREFERENCE = 1e-4
 class MarginSlopes:
     """The derivatives of some rows' margins: shape (rows, farms)."""
 
-    by_set_point: Floats
-    by_cap: Floats
+    by_set_point: sparse.csr_array
+    by_cap: sparse.csr_array
     """Where more output loads the limit. The margin is concave in c, so this errs on the safe side."""
-    by_mean: Floats
+    by_mean: sparse.csr_array
     """By the mean output, where more relieves the limit: that relief ends where A does."""
 
 
@@ -49,9 +50,7 @@ class CapModel:
 
     def __init__(self, risk: Risk) -> None:
         farms = risk.problem.farms
-        scenarios = risk.problem.scenarios
         assert farms is not None
-        assert scenarios is not None
         capped = farms.capped
         point = risk.point
         self._risk = risk
@@ -60,30 +59,43 @@ class CapModel:
         self.unit = farms.unit[capped]
         self.forecast = farms.forecast[capped]
         self.std = risk.problem.errors.std[self._error] * farms.per_error
-        # Single precision halves the time, with hundreds of farms in thousands of scenarios.
-        available = np.take(scenarios, self._error, axis=1).astype(np.float32, copy=False)
-        available *= np.float32(farms.per_error)
-        available += _single(self.forecast)
-        np.maximum(available, 0.0, out=available)
-        self._available = np.minimum(available, _single(farms.installed[capped]), out=available)
+        self._installed = farms.installed[capped]
+        available = self._available()
         self.top = np.maximum(available.max(axis=0), self.forecast)
         """A cap from here on is none."""
         self.cap = np.minimum(farms.caps(point.p, point.caps)[capped], self.top)
-        self._output = np.minimum(available, _single(self.cap))
-        self._reached = available > self._output
-        self.reached = _mean(self._reached)
+        self.reached = _mean(available > _single(self.cap))
         """The probability that each cap is reached: the slope of the mean output."""
-        self.mean = _mean(self._output)
+        self.mean = _mean(np.minimum(available, _single(self.cap)))
         self.lost = _mean(available) - self.mean
+
+    def _available(self) -> Floats:
+        """Shape (scenarios, farms). It is not kept, since a schedule has a model for every step."""
+        scenarios = self._risk.problem.scenarios
+        assert scenarios is not None
+        # Single precision halves the time, with hundreds of farms in thousands of scenarios.
+        available = np.take(scenarios, self._error, axis=1).astype(np.float32, copy=False)
+        available *= np.float32(self._per_error)
+        available += _single(self.forecast)
+        np.maximum(available, 0.0, out=available)
+        return np.minimum(available, _single(self._installed), out=available)
 
     def reached_at(self, caps: Floats) -> Floats:
         """The probability that each farm's available power exceeds its entry of `caps`."""
-        return _mean(self._available > _single(caps))
+        return _mean(self._available() > _single(caps))
 
-    def below(self, scenarios: Ints) -> Floats:
-        """Caps that would rule out most of these scenarios; inf for a farm that is not high in them."""
-        output = self._output[scenarios]
-        spread = self._output.std(axis=0)
+    def ceilings(self) -> Floats:
+        """Caps that rule out most scenarios with no power flow, if those are too many.
+
+        inf for a farm that is not high in them.
+        """
+        risk = self._risk
+        correction = risk.problem.correction
+        epsilon = risk.limits.epsilon[risk.tightened].min(initial=1.0)
+        if correction is None or correction.unsolvable is None or risk.diverged < epsilon / 2:
+            return np.full(len(self.cap), np.inf)
+        output = np.minimum(self._available(), _single(self.cap))
+        output, spread = output[correction.unsolvable], output.std(axis=0)
         is_high = output.mean(axis=0) > self.mean + _HIGH * spread
         return np.where(is_high, np.quantile(output, 0.1, axis=0) - _WINDOW * self.std, np.inf)
 
@@ -121,36 +133,29 @@ class CapModel:
         """d/dc of Σ weights Var(x), by d Var(x)/dc = 2 Cov(x, ∂x/∂c), for x = gains @ output."""
         if not len(weights):
             return np.zeros(len(self.cap))
-        moved = self._output @ _single(gains.T) - _single(gains @ self.mean)
-        covariance = _single(self._reached).T @ moved / len(moved)
+        available, cap = self._available(), _single(self.cap)
+        moved = np.minimum(available, cap) @ _single(gains.T) - _single(gains @ self.mean)
+        covariance = _single(available > cap).T @ moved / len(moved)
         return 2 * (covariance * gains.T) @ weights
 
     def margin_slopes(self, rows: Ints) -> MarginSlopes:
         """A quantile moves as the scenarios at it do: by Γ wherever the cap is reached in them."""
         risk = self._risk
-        bands = self._bands(rows)
+        bands = scenarios_at_margins(risk, rows, _BAND, _MOST_IN_BAND)
         middle = np.array([band[len(band) // 2] for band in bands], np.int64)
         gradients = risk.model.gradients(rows, risk.scenarios[middle], risk.steps[:, middle])
         gamma = gradients[:, self._error] / self._per_error
-        share = np.array([self._reached[band].mean(axis=0) for band in bands]).reshape(gamma.shape)
+        reached = self._available() > _single(self.cap)
+        share = np.array([reached[band].mean(axis=0) for band in bands]).reshape(gamma.shape)
         by_mean = gamma.clip(max=0.0) * share / np.maximum(self.reached, _RAREST)
-        return MarginSlopes(-gamma, gamma.clip(0.0) * share, by_mean)
+        return MarginSlopes(*map(_dense, (-gamma, gamma.clip(0.0) * share, by_mean)))
 
-    def _bands(self, rows: Ints) -> list[Ints]:
-        """For each row, scenarios around its margin, in the order of their deviations."""
-        risk = self._risk
-        problem = self._risk.problem
-        deviations = risk.scenario_deviations(rows)
-        count = deviations.shape[1]
-        beyond = problem.distribution.allowed(risk.epsilon[rows], count, problem.stretch)
-        bands = []
-        for values, rank in zip(-deviations, beyond.tolist(), strict=True):
-            half = int(np.clip(_BAND * rank, _FEWEST_IN_BAND, _MOST_IN_BAND))
-            first = max(rank - half, 0)
-            last = min(rank + half, count - 1)
-            largest = np.argpartition(values, last)[: last + 1]
-            bands.append(largest[np.argsort(values[largest])][first:])
-        return bands
+
+def _dense(values: Floats) -> sparse.csr_array:
+    """With its zeros stored, so that the program keeps its pattern from solve to solve."""
+    matrix = sparse.csr_array(np.ones(values.shape))
+    matrix.data = values.ravel().astype(float)
+    return matrix
 
 
 def _single(values: Floats) -> Floats:

@@ -119,6 +119,8 @@ class CapProgram:
         of_opf, of_own = self._matrices()
         flows, into_flows = self._into_flows()
         multipliers = self._start_multipliers(last)
+        limits = self._risk.limits
+        straight = self._rows[~self._is_flow]
         slack_cost = np.zeros(n_row) if penalty is None else penalty[self._rows]
         return Extension(
             of_opf=of_opf,
@@ -133,6 +135,7 @@ class CapProgram:
             flows=flows,
             into_flows=into_flows,
             multipliers=multipliers,
+            limited=(limits.quantity[straight], limits.side[straight]),
             n_slack=0 if penalty is None else n_row,
         )
 
@@ -148,15 +151,14 @@ class CapProgram:
         of_p = sparse.eye_array(n_variable, format="csr")[self._at_p]
         straight = self._rows[~self._is_flow]
         quantities = quantity_gradients(self._opf, risk.point)[risk.limits.quantity[straight]]
-        by_p = _dense(slopes.by_set_point + slopes.by_mean)
-        by_p = sparse.csr_array(
-            (by_p.data, self._at_p[by_p.indices], by_p.indptr), (n_row, n_variable)
-        )
+        both = slopes.by_set_point.data + slopes.by_mean.data  # a sum of matrices drops zeros
+        pattern = self._at_p[slopes.by_mean.indices], slopes.by_mean.indptr
+        by_p = sparse.csr_array((both, *pattern), (n_row, n_variable))
         sides = sparse.diags_array(risk.limits.side[straight] * 1.0)
         of_own = [
             [-farms / 2, farms, None, None],
             [farms, None, None, None],
-            [_dense(slopes.by_cap), _dense(slopes.by_mean), -eye, -eye],
+            [slopes.by_cap, slopes.by_mean, -eye, -eye],
             [None, None, eye[np.flatnonzero(~self._is_flow)], None],
         ]
         of_opf = sparse.vstack([of_p, -of_p, by_p, sides @ quantities], format="csr")
@@ -220,10 +222,3 @@ class CapProgram:
         of_variables[np.r_[farms, known, known]] = last.of_variables
         of_rows[np.r_[farms, known, known[straight]]] = last.of_rows
         return of_variables, of_rows
-
-
-def _dense(values: Floats) -> sparse.csr_array:
-    """With its zeros stored, so that the program keeps its pattern from solve to solve."""
-    matrix = sparse.csr_array(np.ones(values.shape))
-    matrix.data = values.ravel().astype(float)
-    return matrix

@@ -17,6 +17,7 @@ from pandapower_cc.method.opf_step.shortfall import penalties
 from pandapower_cc.method.opf_step.tightened_opf import TightenedOpf
 from pandapower_cc.method.policies.cap_model import CapModel
 from pandapower_cc.method.policies.cap_program import CapProgram, Multipliers
+from pandapower_cc.method.policies.state_caps import cap_model
 from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.model.correction import Correction
 from pandapower_cc.model.problem import Point
@@ -89,11 +90,9 @@ class CappedOpf:
 
     def _clear_of_collapse(self, risk: Risk) -> Risk:
         """No margin helps where high output leaves the grid with no power flow, but lower caps do."""
-        correction = risk.problem.correction
-        epsilon = risk.limits.epsilon[risk.tightened].min()
-        if correction is None or correction.unsolvable is None or risk.diverged < epsilon / 2:
+        if not risk.diverged:
             return risk
-        ceiling = CapModel(risk).below(correction.unsolvable)
+        ceiling = cap_model(risk).ceilings()
         if np.isinf(ceiling).all():
             return risk
         self._ceiling = np.minimum(self._ceiling, ceiling)
@@ -101,7 +100,7 @@ class CappedOpf:
 
     def _step(self, last: Risk) -> Solution:
         """One solve of the `CapProgram` that is linearised at `last`."""
-        model = CapModel(last)
+        model = cap_model(last)
         opf = last.problem.opf
         rows = self._near_rows(last)
         factors = last.limits.factors(self._gamma_g)
@@ -177,8 +176,9 @@ class CappedOpf:
         if self._above is not None:
             return np.where(at_forecast, ~self._above, model.cap > model.forecast)
         lacking = np.flatnonzero(risk.tightened & (risk.headroom < risk.row_margins - risk.noise))
-        slopes = model.margin_slopes(lacking)
-        loads = (slopes.by_cap * model.std > risk.tolerance(0.1)[lacking, None]).any(axis=0)
+        slopes = model.margin_slopes(lacking).by_cap.tocoo()
+        matters = slopes.data * model.std[slopes.col] > risk.tolerance(0.1)[lacking[slopes.row]]
+        loads = np.isin(np.arange(len(model.cap)), slopes.col[matters])
         return np.where(at_forecast, ~loads, model.cap > model.forecast)
 
     def _adapt_radius(self, step: Floats, model: CapModel) -> None:

@@ -19,7 +19,7 @@ from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.method.opf_step.shortfall import penalties
 from pandapower_cc.method.outcome import Outcome
-from pandapower_cc.model.arrays import Floats, Ints
+from pandapower_cc.model.arrays import Floats, Ints, sum_by
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point, Problem
 from pandapower_cc.sensitivity.derivatives import quantity_gradients
@@ -51,10 +51,11 @@ def optimise_factors(
     penalty = penalties(by_capacity.risk)
 
     def merit(outcome: Outcome) -> float:
-        """The cost, plus the penalty on the margin that is lacking."""
+        """The expected cost, plus the penalty on the margin that is lacking."""
         risk = outcome.risk
-        cost = Expectation(risk).cost if problem.has_caps else outcome.steps[-1].cost
-        return cost + float(penalty @ ((risk.margins - risk.headroom) * ~risk.met))
+        return Expectation(risk).cost + float(
+            penalty @ ((risk.margins - risk.headroom) * ~risk.met)
+        )
 
     def better(best: Outcome, factors: Floats) -> Outcome:
         """The outcome with these factors if it beats `best`, and else `best`."""
@@ -127,6 +128,7 @@ def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
     curved = weight * np.hypot(gain - centre, floor)
     upper = spare + slope @ risk.point.variables + curved + drift * gain
     equalities = np.zeros(count + n_x)
+    linear, quadratic = _costs_of_sharing(risk)
 
     eye = sparse.eye_array(count)
     entries = (opf.units.bus, np.arange(n_unit))
@@ -143,11 +145,23 @@ def _extension(risk: Risk, rows: Ints, penalty: Floats) -> Extension:
         rows=Bounds(np.r_[np.full(count, -np.inf), equalities], np.r_[upper, equalities]),
         variables=_variable_bounds(opf, count, w),
         start=np.concatenate([gain, (-spare).clip(0.0), w, beta]),
-        cost=np.concatenate([np.zeros(count), penalty, np.zeros(n_x + n_unit)]),
+        cost=np.concatenate([np.zeros(count), penalty, np.zeros(n_x), linear]),
+        quadratic=np.r_[np.zeros(2 * count + n_x), quadratic],
         weight=weight,
         centre=centre,
         floor=floor,
     )
+
+
+def _costs_of_sharing(risk: Risk) -> tuple[Floats, Floats]:
+    """What each unit's β, and its square, add to the expected cost of energy and reserves."""
+    opf = risk.problem.opf
+    island = opf.grid.island[opf.units.bus]
+    mean, variance = (each[island] for each in _balancing_moments(risk)[:2])
+    expectation = Expectation(risk)
+    by_mean, by_variance = (each[: len(island)] for each in expectation.energy_slopes())
+    held = sum_by(island, expectation.reserves.sum(axis=0), len(opf.grid.reference))[island]
+    return by_mean * mean + opf.costs.reserve * held, by_variance.clip(0.0) * variance
 
 
 def _present_sharing(risk: Risk) -> tuple[Floats, Floats]:
@@ -189,7 +203,7 @@ def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, F
     opf = risk.problem.opf
     quantity = risk.limits.quantity[rows]
     mean, variance, covariance = _balancing_moments(risk)
-    island = opf.grid.island[_bus_of_quantities(opf)[quantity]]
+    island = opf.grid.island[opf.buses_of_quantities[quantity]]
     mean = mean[island]
     variance = np.maximum(variance[island], 1e-30)
     lean = (risk.linear.outputs[quantity] @ covariance)[np.arange(len(rows)), island] / variance
@@ -199,14 +213,6 @@ def _hyperbolas(risk: Risk, rows: Ints, gain: Floats) -> tuple[Floats, Floats, F
     is_p = opf.layout.is_p(quantity)
     # A unit's own deviation is β b with β >= 0, so its margin is a straight line.
     return weight * ~is_p, gain - lean, floor, drift + weight * is_p
-
-
-def _bus_of_quantities(opf: Opf) -> Ints:
-    """A bus for each of [va, vm, p, q, flows, angle differences]."""
-    grid = opf.grid
-    buses = np.arange(grid.n_bus)
-    of_units = opf.units.bus
-    return np.concatenate([buses, buses, of_units, of_units, grid.near, grid.near[: grid.n_branch]])
 
 
 def _balancing_moments(risk: Risk) -> tuple[Floats, Floats, Floats]:

@@ -6,10 +6,9 @@ reserve would shrink them. So where they do not fit, the run tries again with on
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.outcome import Outcome
+from pandapower_cc.method.outcome import Outcome, is_better
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.problem import Problem
 
@@ -21,7 +20,7 @@ def with_reserve_if_needed(problem: Problem, solve: Callable[[Problem], Outcome]
     """The safer of both outcomes, or the cheaper of two safe ones. Raises `NoDispatch`."""
     if not problem.opf.units.saturates.any():
         return solve(problem)
-    reserved = replace(problem, q_reserve=True)
+    reserved = problem.with_q_reserve()
     try:
         outcome = solve(problem)
     except NoDispatch as failure:
@@ -31,7 +30,7 @@ def with_reserve_if_needed(problem: Problem, solve: Callable[[Problem], Outcome]
     if _strains_voltages(outcome):
         with suppress(NoDispatch):
             other = solve(reserved)
-            return other if other.is_better_than(outcome) else outcome
+            return other if is_better([other], [outcome]) else outcome
     return outcome
 
 

@@ -7,9 +7,12 @@ from itertools import product
 import numpy as np
 
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.outcome import Outcome
+from pandapower_cc.method.outcome import Outcome, is_better, total_rank
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.taps import Taps
+
+Outcomes = list[Outcome]
+"""One for each time step. The taps of all steps stand side by side."""
 
 _FEW = 4
 """With up to so many taps, the neighbours of the rounded positions are tried too."""
@@ -25,16 +28,16 @@ class StepSearch:
     """`run` solves at whole positions. `relax` solves with the taps continuous, in their ranges."""
 
     def __init__(
-        self, taps: Taps, run: Callable[[Floats], Outcome], relax: Callable[[Taps], Outcome]
+        self, taps: Taps, run: Callable[[Floats], Outcomes], relax: Callable[[Taps], Outcomes]
     ) -> None:
         self._taps = taps
         self._run = run
         self._relax = relax
         self._tried: set[tuple[float, ...]] = set()
-        self._best: tuple[Floats, Outcome] | None = None
+        self._best: tuple[Floats, Outcomes] | None = None
         self._failure: NoDispatch | None = None
 
-    def best(self) -> tuple[Floats, Outcome]:
+    def best(self) -> tuple[Floats, Outcomes]:
         """Never worse than the given positions. Raises `NoDispatch` if none has a dispatch."""
         self._try(self._taps.position)
         try:
@@ -49,7 +52,7 @@ class StepSearch:
             raise self._failure
         return self._best
 
-    def _round(self, relaxed: Outcome) -> None:
+    def _round(self, relaxed: Outcomes) -> None:
         positions = np.clip(_positions(relaxed), self._taps.lowest, self._taps.highest)
         self._try(positions.round())
         if np.count_nonzero(self._taps.highest > self._taps.lowest) <= _FEW:
@@ -57,7 +60,7 @@ class StepSearch:
         else:
             self._round_in_stages(positions, relaxed)
 
-    def _round_in_stages(self, positions: Floats, relaxed: Outcome) -> None:
+    def _round_in_stages(self, positions: Floats, relaxed: Outcomes) -> None:
         """Each stage holds the half of the free taps that is nearest to whole steps."""
         held = np.where(self._taps.highest > self._taps.lowest, np.nan, positions)
         with suppress(NoDispatch):
@@ -72,7 +75,7 @@ class StepSearch:
                 positions = _positions(self._relax(self._taps.holding(held)))
                 self._try(positions.round())
 
-    def _search_around(self, positions: Floats, relaxed: Outcome) -> None:
+    def _search_around(self, positions: Floats, relaxed: Outcomes) -> None:
         """The corners of the cell that holds them, and then single steps while those gain."""
         inner = positions.round(3)
         for corner in product(*zip(np.floor(inner), np.ceil(inner), strict=True)):
@@ -90,12 +93,12 @@ class StepSearch:
         for step in (*np.eye(len(positions)), np.ones(len(positions))):
             yield from (positions + step, positions - step)
 
-    def _is_close(self, relaxed: Outcome) -> bool:
+    def _is_close(self, relaxed: Outcomes) -> bool:
         """Whether the best choice so far is as safe and cheap as `relaxed`, within `_CLOSE`."""
         if self._best is None:
             return False
-        risk, cost = self._best[1].rank
-        least_risk, least = relaxed.rank
+        risk, cost = total_rank(self._best[1])
+        least_risk, least = total_rank(relaxed)
         return risk <= least_risk * (1 + _CLOSE) and cost <= least + _CLOSE * abs(least)
 
     def _try(self, positions: Floats) -> None:
@@ -109,11 +112,10 @@ class StepSearch:
         except NoDispatch as failure:
             self._failure = failure
             return
-        if self._best is None or outcome.is_better_than(self._best[1]):
+        if self._best is None or is_better(outcome, self._best[1]):
             self._best = positions, outcome
 
 
-def _positions(relaxed: Outcome) -> Floats:
-    positions = relaxed.risk.point.positions
-    assert positions is not None
-    return positions
+def _positions(relaxed: Outcomes) -> Floats:
+    by_step = (outcome.risk.point.positions for outcome in relaxed)
+    return np.concatenate([each for each in by_step if each is not None])
