@@ -11,7 +11,8 @@ from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
 from pandapower_cc.net.case import Case
 from pandapower_cc.net.units import can_saturate
-from pandapower_cc.results.risk_table import blame_table, element_names
+from pandapower_cc.results.nminus1 import insecure_message
+from pandapower_cc.results.risk_table import blame_table, element_names, when
 
 _MOST_LISTED = 5
 
@@ -23,6 +24,8 @@ _REMEDIES = {
     "mvar": "widen the reactive range, or add reactive power nearby",
     "s_mva": "raise the unit's rating, or let others take its part of the errors",
     "vm_pu": "widen the voltage band, or regulate the voltage nearby",
+    "e_mwh": "let storages balance less (slack_weight), or give them more energy",
+    "mw_per_h": "share the balancing among more units, or among faster ones",
     "degree": "widen the angle limits",
     "loading_percent": "raise the rating, or make units behind the branch controllable",
 }
@@ -31,7 +34,10 @@ _REMEDIES = {
 def failure_error(case: Case, failure: NoDispatch) -> CCOPFNotConverged:
     if failure.rows is None:
         return CCOPFNotConverged(str(failure))
-    table = blame_table(case, failure.rows, failure.amounts)
+    return blame_error(case, failure, blame_table(case, failure.rows, failure.amounts))
+
+
+def blame_error(case: Case, failure: NoDispatch, table: pd.DataFrame) -> CCOPFNotConverged:
     lines = _listed(
         case, table, lambda row: ", ".join(f"{k} {row[k]:.4g}" for k in failure.amounts)
     )
@@ -41,13 +47,6 @@ def failure_error(case: Case, failure: NoDispatch) -> CCOPFNotConverged:
 def shortfall_message(case: Case, risk: Risk, table: pd.DataFrame) -> str:
     """`table` is the risk table."""
     short = table[~table["met"]]
-
-    def detail(row: Any) -> str:
-        return (
-            f"broken with probability {row['probability']:.3g} instead of {row['epsilon']:.3g}; "
-            f"it lacks {row['shortfall']:.4g} of margin"
-        )
-
     advice = remedies(short)
     if _would_saturate(case, risk):
         advice.insert(0, "pass enforce_q_lims=True, if these units just stay at their Q limit")
@@ -59,11 +58,30 @@ def shortfall_message(case: Case, risk: Risk, table: pd.DataFrame) -> str:
     return "\n".join(
         [
             f"{len(short)} of {len(table)} limits miss their {share}. All hold at the forecast.",
-            *_listed(case, short, detail),
+            *_listed(case, short, _lack),
             *_causes(risk),
             "What would help: " + "; ".join([*advice, "or accept a larger epsilon."]),
             "max_uncertainty_factor finds the errors that the grid can carry.",
         ]
+    )
+
+
+def schedule_message(case: Case, table: pd.DataFrame, outages: pd.DataFrame | None) -> str:
+    """`table` and `outages` are `res_cc_risk` and `res_cc_nminus1` of all steps."""
+    short = table[~table["met"]]
+    lines = [] if outages is None else [insecure_message(outages)]
+    if len(short):
+        advice = "; ".join([*remedies(short), "or accept a larger epsilon."])
+        steps = short["time_step"].nunique()
+        head = f"{len(short)} limits miss their probability, at {steps} of the time steps."
+        lines = [head, *_listed(case, short, _lack), f"What would help: {advice}", *lines]
+    return "\n".join(filter(None, lines))
+
+
+def _lack(row: Any) -> str:
+    return (
+        f"broken with probability {row['probability']:.3g} instead of {row['epsilon']:.3g}; "
+        f"it lacks {row['shortfall']:.4g} of margin"
     )
 
 
@@ -106,7 +124,7 @@ def _listed(case: Case, table: pd.DataFrame, detail: Callable[[Any], str]) -> li
     """A line for each of the first limits of `table`, which ends in its `detail`."""
     head = table.head(_MOST_LISTED)
     lines = [
-        f"  {row['et']} {row['element']}{f' ({name})' if name else ''}, "
+        f"  {when(row)}{row['et']} {row['element']}{f' ({name})' if name else ''}, "
         f"{row['limit']}{_equals(row['bound'])}: {detail(row)}"
         for row, name in zip(head.to_dict("records"), element_names(case.frames, head), strict=True)
     ]

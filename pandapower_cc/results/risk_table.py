@@ -7,11 +7,19 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.margins.response import Response
+from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.outcome import Outcome
-from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by
+from pandapower_cc.method.prices import row_prices
+from pandapower_cc.model.arrays import Floats, Ints, Mask, max_by, sum_by
 from pandapower_cc.model.limits import Limits
 from pandapower_cc.net.case import Case
 from pandapower_cc.results.capability import shown_bounds, shown_margins, shown_values
+
+_FREE = 1e-7
+"""Of the top price."""
+
+_BINDS, _ON_BOUND = 0.5, 1e-4
+"""In standard deviations, and p.u. on top. Further from its margin, a price is the solver's noise."""
 
 
 def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
@@ -33,8 +41,19 @@ def risk_table(case: Case, outcome: Outcome) -> pd.DataFrame:
         "probability": storable(probability),
         "met": met,
         "shortfall": np.where(met, 0.0, (risk.margins - outcome.margins) * unit),
+        "price": limit_prices(risk),
     }
     return limit_table(case, rows, columns, outcome.shown)
+
+
+def limit_prices(risk: Risk) -> Floats:
+    """For each row, what easing its whole limit by one of the user's units would save."""
+    limits = risk.limits
+    prices = row_prices(risk)
+    noise = _FREE * risk.problem.opf.costs.top_price(risk.point.powers)
+    prices = prices * (prices > noise) / np.abs(limits.scale)
+    binds = risk.headroom - risk.margins < risk.tolerance(_BINDS) + _ON_BOUND
+    return sum_by(limits.limit_id, prices * binds, limits.n_limit)[limits.limit_id]
 
 
 def storable(probability: Floats | float) -> Floats:
@@ -77,3 +96,8 @@ def element_names(frames: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
     rows = zip(table["et"], table["element"], strict=True)
     names = (frames[et].get("name", {}).get(element) for et, element in rows)
     return ["" if pd.isna(name) is True else str(name) for name in names]
+
+
+def when(row: Mapping[str, Any]) -> str:
+    """How a message's line on a schedule's row begins."""
+    return f"time step {row['time_step']}: " if "time_step" in row else ""

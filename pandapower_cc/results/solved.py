@@ -24,7 +24,7 @@ _ASSUMPTION = re.compile(r"net\.\w+\.(std_\w+|slack_weight)")
 """Columns of which the run keeps its own copy, for `validate`."""
 _BESIDE_POWER_FLOW = re.compile(
     r"net\.\w+_cost.*|the (rating|capability) .*|"
-    r"net\.\w+\.(m(in|ax)_\w+|tap_m(in|ax)|epsilon|df|in_ka|controllable)"
+    r"net\.\w+\.(m(in|ax)_\w+|tap_m(in|ax)|epsilon|reserve_eur_per_mw|df|in_ka|controllable)"
 )
 """Inputs that decide which dispatch is best, but not what a given one does."""
 

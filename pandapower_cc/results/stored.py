@@ -28,7 +28,7 @@ _SINCE_FORMAT_2 = {
     "enforce_q_lims": False,
     "run_control": False,
     "diverged_probability": 0.0,
-    "expected_cost": np.nan,
+    **dict.fromkeys(("expected_cost", "reserve_cost", "reserve_up_mw", "reserve_down_mw"), np.nan),
     "expected_curtailment_mw": np.nan,
 }
 """What an older summary stands for in the columns that it lacks."""
@@ -47,6 +47,7 @@ def settings_row(case: Case) -> dict[str, Any]:
     return {
         "epsilon": epsilon[0] if len(set(epsilon)) == 1 else np.nan,
         **{f"epsilon_{kind}": value for kind, value in zip(KINDS, epsilon, strict=True)},
+        **_outage_settings(case),
         "std_percent": np.nan if settings.std_percent is None else float(settings.std_percent),
         "correlation": float(settings.correlation) if is_number(settings.correlation) else np.nan,
         "uncertainty": "columns" if settings.uncertainty is None else "given",
@@ -55,6 +56,13 @@ def settings_row(case: Case) -> dict[str, Any]:
         **{f"tolerance_{kind}": value for kind, value in zip(KINDS, tolerance, strict=True)},
         "format_version": FORMAT_VERSION,
     }
+
+
+def _outage_settings(case: Case) -> dict[str, float]:
+    if case.outages is None:
+        return {}
+    epsilon = zip(KINDS, case.settings.after_outage.epsilon_by_kind, strict=True)
+    return {f"epsilon_nminus1_{kind}": value for kind, value in epsilon}
 
 
 def uncertainty_tables(case: Case) -> dict[str, pd.DataFrame]:
@@ -92,15 +100,15 @@ def run_summary(net: pandapowerNet) -> pd.Series:
 def stored_risk(net: pandapowerNet) -> pd.DataFrame:
     numbers = ("bound", "value", "std", "margin", "epsilon", "probability", "shortfall")
     labels = {"et": object, "element": int, "limit": object, "met": bool}
-    return _or_empty(net, "res_cc_risk", labels | dict.fromkeys(numbers, float))
+    return or_empty(net, "res_cc_risk", labels | dict.fromkeys(numbers, float))
 
 
 def stored_errors(net: pandapowerNet) -> pd.DataFrame:
     numbers = dict.fromkeys(("forecast_mw", "mean", "std", "own_std"), float)
-    return _or_empty(net, "res_cc_uncertainty", {"label": object, **numbers})
+    return or_empty(net, "res_cc_uncertainty", {"label": object, **numbers})
 
 
-def _or_empty(net: pandapowerNet, name: str, dtypes: dict[str, Any]) -> pd.DataFrame:
+def or_empty(net: pandapowerNet, name: str, dtypes: dict[str, Any]) -> pd.DataFrame:
     """`pp.to_excel` leaves out a table that has no rows."""
     return net.get(name, pd.DataFrame(columns=list(dtypes))).astype(dtypes)
 
@@ -124,6 +132,19 @@ def run_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any
     if "uncertainty" not in overrides:
         keywords |= _error_keywords(net, summary, overrides)
     return keywords | overrides
+
+
+def outage_keywords(net: pandapowerNet, overrides: dict[str, Any]) -> dict[str, Any]:
+    """The last run's outages and their ε, unless `overrides` has others."""
+    outages = net.get("res_cc_nminus1", ())
+    if not len(outages) or overrides.get("nminus1_cases", "") is None:
+        return {}
+    summary = run_summary(net)
+    cases = {et: {"index": list(rows["element"])} for et, rows in outages.groupby("et", sort=False)}
+    epsilon = {kind: float(summary[f"epsilon_nminus1_{kind}"]) for kind in KINDS}
+    same = all(epsilon[kind] == summary[f"epsilon_{kind}"] for kind in KINDS)
+    own = {"nminus1_cases": cases, "epsilon_nminus1": None if same else epsilon}
+    return {name: overrides.get(name, value) for name, value in own.items()}
 
 
 def _error_keywords(

@@ -22,13 +22,18 @@ def tightened_net(net: pandapowerNet) -> pandapowerNet:
     ------
     InputError
         If `runcc_opf` has not solved the net, or the net has changed since. Also if a unit has
-        `max_s_mva` or a capability curve, which no limit column of `runopp` can hold.
+        `max_s_mva` or a capability curve, or the run had `nminus1_cases`: no limit column of
+        `runopp` can hold those.
     """
     refuse_changed_inputs(net)
     if has_capability(net):
         raise InputError(
             "no limit column of runopp can hold max_s_mva or a capability curve; "
             "dispatched_net gives the dispatch"
+        )
+    if "res_cc_nminus1" in net:
+        raise InputError(
+            "no limit column of runopp can hold nminus1_cases; dispatched_net gives the dispatch"
         )
     tightened = copy.deepcopy(net)
     for name in ELEMENT_TABLES:

@@ -9,15 +9,18 @@ from pandapower import pandapowerNet, reset_results
 
 from pandapower_cc.margins.expectation import Expectation
 from pandapower_cc.method.outcome import Outcome
+from pandapower_cc.method.prices import error_prices
 from pandapower_cc.model.arrays import Floats, max_by
 from pandapower_cc.model.problem import Point
 from pandapower_cc.net.case import Case
+from pandapower_cc.net.costs import priced_units
 from pandapower_cc.net.limits import DEGREE
 from pandapower_cc.net.ratings import ratings
 from pandapower_cc.net.taps import POSITION
 from pandapower_cc.net.units import BALANCING, NETTED
 from pandapower_cc.results.capability import shown_margins
 from pandapower_cc.results.expected import sgen_columns
+from pandapower_cc.results.nminus1 import outage_tables
 from pandapower_cc.results.risk_table import risk_table, storable
 from pandapower_cc.results.stored import settings_row, uncertainty_tables
 
@@ -28,14 +31,20 @@ _CHANGE_COLUMNS = ("vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
 
 def results(case: Case, outcome: Outcome, backend: str) -> dict[str, Any]:
     """Everything that a run adds to the net, by key."""
-    by_element = {f"res_{name}_cc": table for name, table in _element_tables(case, outcome)}
+    expectation = Expectation(outcome.risk)
+    by_element = {
+        f"res_{name}_cc": each for name, each in _element_tables(case, outcome, expectation)
+    }
+    tables = _power_flow_tables(case, outcome.shown.point)
+    if outcome.security:
+        tables |= outage_tables(case, outcome.security, tables["res_load"])
     return {
-        **_power_flow_tables(case, outcome.shown.point),
+        **tables,
         **by_element,
-        **uncertainty_tables(case),
+        **_with_prices(uncertainty_tables(case), case, outcome),
         "res_cc_risk": risk_table(case, outcome),
         "res_cc_iterations": _iterations(outcome),
-        "res_cc_summary": _summary(case, outcome, backend, by_element["res_sgen_cc"]),
+        "res_cc_summary": _summary(case, outcome, expectation, backend, by_element["res_sgen_cc"]),
         "res_cost": outcome.cost,
         "OPF_converged": True,
         "converged": False,
@@ -80,8 +89,15 @@ def _at_buses(case: Case, values: Floats) -> Floats:
     return np.append(values, np.nan)[case.network.bus(case.network.tables["bus"].index)]
 
 
-def _element_tables(case: Case, outcome: Outcome) -> Iterator[tuple[str, pd.DataFrame]]:
+def _element_tables(
+    case: Case, outcome: Outcome, expectation: Expectation
+) -> Iterator[tuple[str, pd.DataFrame]]:
     columns = _deviations(case, outcome)
+    for block in (case.blocks[key] for key in (*BALANCING, *NETTED)):
+        for way, held in zip(("up", "down"), expectation.reserves, strict=True):
+            columns[block.key][f"reserve_{way}_mw"] = block.by_row(
+                held * case.network.grid.base_mva
+            )
     for name, column in POSITION.items():
         columns[name][column] = case.network.tables[name][column]
     columns["sgen"] |= sgen_columns(case, outcome.risk)
@@ -138,7 +154,18 @@ def _tightened_limits(case: Case, outcome: Outcome) -> Iterator[tuple[tuple[str,
 
 
 def _is_limit(column: str) -> bool:
-    return column.startswith(("min_", "max_")) and column not in ("max_i_ka", "max_step")
+    others = ("max_i_ka", "max_step", "max_redispatch_mw")
+    return column.startswith(("min_", "max_")) and column not in others and "nminus1" not in column
+
+
+def _with_prices(tables: dict[str, pd.DataFrame], case: Case, outcome: Outcome) -> dict[str, Any]:
+    """An error's share is its price times its size: those add up to the slope in all errors at once."""
+    expected = case.problem.has_caps or case.settings.participation == "optimal"
+    errors = tables["res_cc_uncertainty"]
+    errors["price"] = error_prices(outcome, expected)
+    worth = errors["price"] * errors["std"]
+    errors["premium_share"] = worth / (worth.sum() or 1.0)
+    return tables
 
 
 def _iterations(outcome: Outcome) -> pd.DataFrame:
@@ -155,21 +182,28 @@ def _iterations(outcome: Outcome) -> pd.DataFrame:
     )
 
 
-def _summary(case: Case, outcome: Outcome, backend: str, sgens: pd.DataFrame) -> pd.DataFrame:
+def _summary(
+    case: Case, outcome: Outcome, expectation: Expectation, backend: str, sgens: pd.DataFrame
+) -> pd.DataFrame:
     correction = outcome.risk.problem.correction
+    up, down = expectation.reserves.sum(axis=1) * case.network.grid.base_mva
     row = {
         "converged": True,
-        "guarantee_met": bool(outcome.risk.met[outcome.risk.limits.random].all()),
+        "guarantee_met": outcome.met,
         "iterations": len(outcome.steps),
         "cost": outcome.cost,
         "deterministic_cost": outcome.steps[0].cost,
-        "expected_cost": Expectation(outcome.risk).cost,
+        "expected_cost": expectation.cost,
+        "reserve_cost": expectation.reserve_cost,
+        "reserve_up_mw": up,
+        "reserve_down_mw": down,
         "expected_curtailment_mw": sgens["expected_curtailment_mw"].sum(),
         "joint_probability": float(storable(outcome.risk.joint_probability)),
         "kkt_residual": outcome.kkt_residual,
         "sigma_scale": outcome.sigma_scale,
         "nonlinear_samples": correction.draws if correction else 0,
         "diverged_probability": outcome.risk.diverged,
+        "has_costs": bool(len(priced_units(case.network.tables, case.blocks))),
         "backend": backend,
         "seconds": np.nan,
     }

@@ -27,6 +27,8 @@ def runcc_opf(
     curtailment: str = "set_point",
     enforce_q_lims: bool = False,
     run_control: bool = False,
+    nminus1_cases: str | Mapping[str, Mapping[str, Any]] | None = None,
+    epsilon_nminus1: float | Mapping[str, float] | None = None,
     opf_flow_lim: str = "I",
     method: str = "fixed_point",
     backend: str = "auto",
@@ -82,6 +84,11 @@ def runcc_opf(
     run_control : bool
         As in `runpp`: the net's tap, shunt and DER controllers act, at the forecast and on every
         error. Margins cover each dead band.
+    nminus1_cases : {"branches", "all"} or dict, optional
+        The outages after which the limits must hold too, like `{"line": {"index": [0, 1]}}`.
+        Adds `res_cc_nminus1`, `res_cc_risk_nminus1` and `res_cc_redispatch`.
+    epsilon_nminus1 : float or dict, optional
+        Like `epsilon`, given an outage. By default the same.
     opf_flow_lim : {"I", "S"}
         Whether `max_loading_percent` limits current or apparent power.
     method : {"fixed_point", "direct"}
@@ -129,9 +136,14 @@ def runcc_opf(
     Warns
     -----
     ShortfallWarning
-        If some limit holds with less than its probability.
+        If some limit holds with less than its probability, or some outage is not secure.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("net", "unknown")}
     from pandapower_cc.run.pipeline import run
 
-    run(net, without_loop_keywords(keywords | unknown), is_inside_loop(unknown))
+    run(
+        net,
+        without_loop_keywords(keywords | unknown),
+        is_inside_loop(unknown),
+        "recycle" in unknown,
+    )

@@ -1,6 +1,9 @@
-"""Progress bars that stay silent in scripts, and for work that is soon done."""
+"""Progress bars that stay silent in scripts, and for work that is soon done; and notices."""
 
+import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -18,6 +21,26 @@ def progress_bar(description: str, wanted: bool | None, **options: Any) -> Any:
     shown = (notebook or terminal) if wanted is None else wanted
     delay = _DELAY_SECONDS if wanted is None else 0.0
     return tqdm(desc=description, disable=not shown, delay=delay, leave=False, **options)
+
+
+@contextmanager
+def each_notice_once(silent: bool = False) -> Iterator[None]:
+    """Reading a net logs what it assumes, and a schedule reads one for every step."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not (known or silent)
+
+    names = [name for name in logging.root.manager.loggerDict if name.startswith("pandapower_cc.")]
+    for name in names:
+        logging.getLogger(name).addFilter(is_new)
+    try:
+        yield
+    finally:
+        for name in names:
+            logging.getLogger(name).removeFilter(is_new)
 
 
 def _shell() -> Any:

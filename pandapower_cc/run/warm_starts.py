@@ -1,7 +1,7 @@
 """What a warm start takes over from the last run on the same net object."""
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pandapower import pandapowerNet
 
@@ -15,6 +15,10 @@ class WarmStartCache:
 
     warm_start: WarmStart | None = None
     solver: IpoptSolver | None = None
+    backend: str = IpoptSolver.name
+    """That of the last solve."""
+    binding: set[tuple[str, int]] = field(default_factory=set)
+    """The outages that did, by table and index."""
 
 
 # Kept beside the net, not in it, because a solver can be neither copied nor saved.
