@@ -8,15 +8,20 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import cloudpickle
 
-from pandapower_cc.study.batch.scenario import Study, solve
+
+class Job(Protocol):
+    """All that the cases of a study share."""
+
+    def solve(self, case: Mapping[str, Any]) -> dict[str, Any]: ...
+
 
 _MOST_KEPT = 4
 
-_kept: dict[str, Study] = {}
+_kept: dict[str, Job] = {}
 _one_at_a_time = threading.Lock()
 """Neither IPOPT's linear solver nor Python's warning filters are safe in threads."""
 
@@ -31,7 +36,7 @@ class Parcel:
 
 
 @contextmanager
-def packed(study: Study) -> Iterator[Parcel]:
+def packed(study: Job) -> Iterator[Parcel]:
     content = cloudpickle.dumps(study)
     digest = hashlib.sha256(content).hexdigest()
     with tempfile.TemporaryDirectory(prefix="pandapower_cc_") as folder:
@@ -47,7 +52,7 @@ def forget(digest: str) -> None:
     _kept.pop(digest, None)
 
 
-def unpack(parcel: Parcel) -> Study | None:
+def unpack(parcel: Parcel) -> Job | None:
     """None if this worker has not got the study, and cannot get it from the parcel."""
     if parcel.digest not in _kept:
         content = parcel.content or b""
@@ -65,4 +70,4 @@ def work(parcel: Parcel, case: Mapping[str, Any]) -> dict[str, Any] | None:
     """What a worker runs: the case's row, or None to ask for the parcel's content."""
     with _one_at_a_time:
         study = unpack(parcel)
-        return None if study is None else solve(study, case)
+        return None if study is None else study.solve(case)

@@ -10,9 +10,9 @@ import loky
 
 from pandapower_cc.errors import Fault
 from pandapower_cc.model.settings import is_whole
-from pandapower_cc.study.batch.delivery import Parcel, packed, work
+from pandapower_cc.study.batch.delivery import Job, Parcel, packed, work
 from pandapower_cc.study.batch.local_pool import local_pool
-from pandapower_cc.study.batch.scenario import Study, failed
+from pandapower_cc.study.batch.scenario import failed
 
 Cases = Mapping[int, Mapping[str, Any]]
 Rows = Iterator[tuple[int, dict[str, Any]]]
@@ -29,7 +29,7 @@ def executor_faults(executor: Any, workers: Any) -> list[Fault]:
 
 
 def completed(
-    study: Study, cases: Cases, executor: Any, workers: int | None
+    study: Job, cases: Cases, executor: Any, workers: int | None
 ) -> Generator[tuple[int, dict[str, Any]], None, None]:
     """Each case's number and row, as they come."""
     if not cases:

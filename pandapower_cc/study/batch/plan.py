@@ -1,6 +1,5 @@
 """A study's arguments, checked and spelt out case by case."""
 
-import copy
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,14 +13,13 @@ from pandapower import pandapowerNet
 from pandapower_cc.errors import Fault, InputError
 from pandapower_cc.model.settings import Settings, is_number, is_whole, refuse_unknown
 from pandapower_cc.net.case import read_case
-from pandapower_cc.net.controllers import acting
+from pandapower_cc.net.profiles import checked_profiles, is_pair
 from pandapower_cc.net.tables import read_tables
-from pandapower_cc.results.writing import clear_results
+from pandapower_cc.results.inputs_only import inputs_only
 from pandapower_cc.study.batch.scenario import CHANGES, SCALES, Study, outages, scenario
 from pandapower_cc.study.validation import MAX_SAMPLES
 
 MAX_CASES = 10**6
-_NOT_INPUT = ("controller", "output_writer", "profiles", "loadcases", "_ppc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,15 @@ def plan_study(
 ) -> tuple[Study, Plan]:  # fmt: skip
     """Raises one `InputError` for all that would spoil cases whatever their solution."""
     read_tables(net, [])
-    profiles = _checked_profiles(net, {} if profiles is None else profiles)
+    bad: list[Fault] = []
+    profiles = checked_profiles(net, {} if profiles is None else profiles, bad)
+    bad += [
+        Fault("a time step occurs more than once", "profiles", key)
+        for key, frame in profiles.items()
+        if frame.index.has_duplicates
+    ]
+    if bad:
+        raise InputError(bad)
     plan = _over_time(_listed(cases), profiles)
     keys = {key for case in plan.cases for key in case}
     refuse_unknown(sorted(map(str, keys)), [*CHANGES, *Settings.__dataclass_fields__])
@@ -47,7 +53,7 @@ def plan_study(
         raise InputError(dict.fromkeys(map(_hashable, faults)))
     controlled = any((settings | case).get("run_control") for case in plan.cases)
     study = Study(
-        _inputs_only(net, controlled), profiles, settings, [(t, c) for t, c in record], int(samples)
+        inputs_only(net, controlled), profiles, settings, [(t, c) for t, c in record], int(samples)
     )
     _refuse_unusable_net(study, plan.cases[0])
     return study, plan
@@ -101,44 +107,6 @@ def _over_time(plan: Plan, profiles: Mapping[Any, pd.DataFrame]) -> Plan:
     return Plan(cases, plan.labels.repeat(len(steps)) if named else pd.RangeIndex(len(cases)))
 
 
-def _checked_profiles(net: pandapowerNet, profiles: Any) -> dict[tuple[str, str], pd.DataFrame]:
-    if not isinstance(profiles, Mapping) or not all(map(_is_pair, profiles)):
-        raise InputError("profiles: must be a dict like {('load', 'p_mw'): DataFrame}")
-    # SimBench gives a frame without columns for a table without rows.
-    used = {
-        key: frame for key, frame in profiles.items() if getattr(frame, "shape", ())[1:] != (0,)
-    }
-    faults = [
-        Fault(problem, "profiles", key)
-        for key, frame in used.items()
-        if (problem := _profile_problem(net, key, frame, next(iter(used.values()))))
-    ]
-    if faults:
-        raise InputError(faults)
-    return used
-
-
-def _profile_problem(
-    net: pandapowerNet, key: tuple[str, str], frame: Any, first: Any
-) -> str | None:
-    table = net.get(key[0])
-    if not isinstance(frame, pd.DataFrame):
-        return "must be a DataFrame with a row per time step and a column per element"
-    if not isinstance(table, pd.DataFrame) or key[1] not in table or key[0].startswith("res_"):
-        return "the net has no such input column"
-    if frame.index.has_duplicates or frame.columns.has_duplicates:
-        return "a time step or an element occurs more than once"
-    if len(unknown := [label for label in frame.columns if label not in table.index]):
-        return f"net.{key[0]} has no index {unknown[0]!r}"
-    if isinstance(first, pd.DataFrame) and not frame.index.equals(first.index):
-        return "its time steps differ from those of the first profile"
-    return None
-
-
-def _is_pair(key: Any) -> bool:
-    return isinstance(key, tuple | list) and [type(part) for part in key] == [str, str]
-
-
 def _case_faults(
     net: pandapowerNet, plan: Plan, profiles: Mapping[Any, pd.DataFrame], settings: dict[str, Any]
 ) -> Iterator[Fault]:
@@ -166,7 +134,7 @@ def _setting_faults(
 
 
 def _output_faults(record: Any, samples: Any) -> Iterator[Fault]:
-    if not isinstance(record, Sequence) or not all(map(_is_pair, record)):
+    if not isinstance(record, Sequence) or not all(map(is_pair, record)):
         yield Fault("must be a list like [('res_gen', 'p_mw')]", column="record")
     if not is_whole(samples, 0, MAX_SAMPLES):
         yield Fault(f"must be a whole number from 0 to {MAX_SAMPLES:g}", column="samples")
@@ -175,17 +143,6 @@ def _output_faults(record: Any, samples: Any) -> Iterator[Fault]:
 def _hashable(fault: Fault) -> Fault:
     value = fault.value if pd.api.types.is_hashable(fault.value) else str(fault.value)
     return Fault(fault.problem, fault.table, fault.index, fault.column, value)
-
-
-def _inputs_only(net: pandapowerNet, with_controllers: bool) -> pandapowerNet:
-    lean = copy.copy(net)
-    for key in _NOT_INPUT:
-        if key in lean:
-            lean[key] = lean[key].iloc[:0] if isinstance(lean[key], pd.DataFrame) else None
-    if "controller" in net and with_controllers:
-        lean["controller"] = net.controller.loc[acting(net).index]
-    clear_results(lean)
-    return lean
 
 
 def _refuse_unusable_net(study: Study, first: dict[str, Any]) -> None:

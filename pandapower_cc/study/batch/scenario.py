@@ -16,6 +16,7 @@ from pandapower import pandapowerNet
 
 from pandapower_cc.errors import CCOPFNotConverged, Fault, InputError, ShortfallWarning
 from pandapower_cc.net.case import read_case
+from pandapower_cc.net.profiles import assign, net_at
 from pandapower_cc.run import runcc_opf
 from pandapower_cc.study.validation import validate
 
@@ -35,6 +36,9 @@ class Study:
     settings: dict[str, Any]
     record: list[tuple[str, str]]
     samples: int
+
+    def solve(self, case: Mapping[str, Any]) -> dict[str, Any]:
+        return solve(self, case)
 
 
 class UnknownResult(InputError):
@@ -67,16 +71,14 @@ def scenario(study: Study, case: Mapping[str, Any]) -> tuple[pandapowerNet, dict
     """A shallow copy of the net with the case's changes, and the keywords to solve it with."""
     net = copy.copy(study.net)
     if case.get("time_step") is not None:
-        for (name, column), frame in study.profiles.items():
-            _assign(net, name, column, frame.loc[case["time_step"]])
+        steps = next(iter(study.profiles.values())).index
+        net = net_at(net, study.profiles, steps.get_loc(case["time_step"]))
     for name in ("load", "sgen"):
         if f"{name}_scale" in case:
             scaling = pd.to_numeric(net[name].reindex(columns=["scaling"])["scaling"]).fillna(1.0)
             net[name] = net[name].assign(scaling=scaling * case[f"{name}_scale"])
     for name, index in outages(net, case.get("outage"), []):
-        _assign(
-            net, name, "closed" if name == "switch" else "in_service", pd.Series({index: False})
-        )
+        assign(net, name, "closed" if name == "switch" else "in_service", pd.Series({index: False}))
     keywords = study.settings | {key: value for key, value in case.items() if key not in CHANGES}
     if case.get("error_scale", 1) != 1:
         errors = read_case(net, keywords).uncertainty.scaled(case["error_scale"])
@@ -99,12 +101,6 @@ def outages(net: pandapowerNet, outage: Any, faults: list[Fault]) -> list[tuple[
     return found
 
 
-def _assign(net: pandapowerNet, name: str, column: str, values: pd.Series) -> None:
-    cells = net[name][column].astype(object)
-    cells.loc[values.index] = values.to_numpy(object)
-    net[name] = net[name].assign(**{column: cells.infer_objects()})
-
-
 def _solved(study: Study, net: pandapowerNet, keywords: dict[str, Any]) -> dict[str, Any]:
     runcc_opf(net, **keywords)
     summary = net.res_cc_summary.iloc[0]
@@ -119,6 +115,10 @@ def _solved(study: Study, net: pandapowerNet, keywords: dict[str, Any]) -> dict[
     if study.samples:
         result = validate(net, study.samples, keywords.get("seed", 0), progress=False)
         row |= {"max_rate": result.limits["rate"].max(), "any_rate": result.any_rate}
+        if result.nminus1 is not None:
+            row["max_rate_nminus1"] = result.nminus1["rate"].max()
+    if "res_cc_nminus1" in net:
+        row["insecure_outages"] = int((~net.res_cc_nminus1["secure"]).sum())
     return row | dict(_recorded(net, study.record))
 
 
