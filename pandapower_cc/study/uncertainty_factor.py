@@ -50,7 +50,7 @@ def max_uncertainty_factor(net: pandapowerNet, **settings: Any) -> float:
         def carried(factor: float) -> bool:
             bar.update()
             try:
-                return bool(solve_case(_scaled(case, factor))[1].risk.met.all())
+                return solve_case(_scaled(case, factor))[1].met
             except CCOPFNotConverged:
                 return False
 

@@ -14,7 +14,7 @@ from pandapower_cc.results.solved import run_stands
 from pandapower_cc.results.stored import run_summary, stored_errors, stored_risk
 
 _KEYS = ["et", "element", "limit"]
-_BESIDE_RISK = {"epsilon", "progress"}
+_BESIDE_RISK = {"epsilon", "nminus1_cases", "epsilon_nminus1", "progress"}
 """The keywords of `validate` that change no probability."""
 
 _SAME_WITHIN = 1e-3
@@ -36,7 +36,7 @@ def predicted_risk(net: pandapowerNet, case: Case, risk: Risk, overrides: Set[st
             broken = max_by(risk.limits.limit_id, risk.headroom < -risk.noise, risk.limits.n_limit)
             return np.where(unmoved, broken, stored["probability"])
     settings = case.settings
-    return _by_limit(NonlinearCheck(risk.problem, settings.nonlinear_samples, settings.seed)(risk))
+    return _by_limit(NonlinearCheck(settings.nonlinear_samples, settings.seed)(risk))
 
 
 def _by_limit(risk: Risk) -> Floats:
