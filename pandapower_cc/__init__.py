@@ -25,10 +25,13 @@ if TYPE_CHECKING:
     from pandapower_cc.formats.matpower import from_matpower
     from pandapower_cc.net.uncertainty import Uncertainty
     from pandapower_cc.results.dispatched import dispatched_net
+    from pandapower_cc.results.schedule import Schedule
     from pandapower_cc.results.tightened import tightened_net
     from pandapower_cc.run.paper import paper_settings
+    from pandapower_cc.run.schedule import run_schedule
     from pandapower_cc.study.batch import read_study, run_study
     from pandapower_cc.study.convergence import ConvergenceBound, convergence_bound
+    from pandapower_cc.study.hosting import hosting_capacity
     from pandapower_cc.study.uncertainty_factor import max_uncertainty_factor
     from pandapower_cc.study.validation import Validation, validate
     from pandapower_cc.views.report import report
@@ -39,17 +42,20 @@ __all__ = [
     "ConvergenceBound",
     "InputError",
     "InputWarning",
+    "Schedule",
     "ShortfallWarning",
     "Uncertainty",
     "Validation",
     "convergence_bound",
     "dispatched_net",
     "from_matpower",
+    "hosting_capacity",
     "max_uncertainty_factor",
     "paper_settings",
     "plotting",
     "read_study",
     "report",
+    "run_schedule",
     "run_study",
     "runcc_opf",
     "tightened_net",
@@ -58,15 +64,18 @@ __all__ = [
 
 _HOMES = {
     "ConvergenceBound": "study.convergence",
+    "Schedule": "results.schedule",
     "Uncertainty": "net.uncertainty",
     "Validation": "study.validation",
     "convergence_bound": "study.convergence",
     "dispatched_net": "results.dispatched",
     "from_matpower": "formats.matpower",
+    "hosting_capacity": "study.hosting",
     "max_uncertainty_factor": "study.uncertainty_factor",
     "paper_settings": "run.paper",
     "read_study": "study.batch",
     "report": "views.report",
+    "run_schedule": "run.schedule",
     "run_study": "study.batch",
     "tightened_net": "results.tightened",
     "validate": "study.validation",

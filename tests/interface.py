@@ -67,7 +67,7 @@ def _bases(owner):
 
 def flags():
     """How each flag of the command line takes its value."""
-    actions = import_module("pandapower_cc.__main__")._parser()._actions
+    actions = import_module("pandapower_cc.cli.flags").parser()._actions
     return {
         flag: [
             f"{key}={getattr(action, key)!r}" for key in ("nargs", "const", "default", "required")
