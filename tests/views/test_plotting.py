@@ -9,6 +9,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from matplotlib import colormaps
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
@@ -42,11 +44,29 @@ def test_map_colours_the_limits_at_risk_where_they_lie(net):
         f'{{"coordinates": [{x}, {y}], "type": "Point"}}' for x, y in ((0, 0), (4, 0), (0, 3))
     ]
     ax = draw(plotting.risk_map, net)
-    lines, buses = (each for each in ax.collections if each.get_array() is not None)
-    assert [label.get_text() for label in ax.texts] == ["0", "1", "2"]
+    lines, buses = (each for each in ax.collections if each.zorder in (3, 4))
+    assert [label.get_text() for label in ax.texts[:3]] == ["0", "1", "2"]
     assert [path.tolist() for path in lines.get_segments()] == [[[0, 0], [0, 3]]]
-    assert list(buses.node_indices) == [net.gen.bus[0]]  # its Q limit
-    assert [*lines.get_array(), *buses.get_array()] == pytest.approx([0.05, 0.05], abs=1e-3)
+    assert buses.get_offsets().tolist() == [[4, 0]]  # the gen's Q limit
+    colour = colormaps["plasma_r"](LogNorm(1e-3, 0.5)(0.05))
+    np.testing.assert_allclose(
+        [*lines.get_colors(), *buses.get_facecolors()], [colour] * 2, atol=0.02
+    )
+    named = ax.artists[0].txt.get_text()
+    assert ("line 2, highest loading: 5" in named, "gen 0, highest Q: " in named) == (True, True)
+    assert {text.get_text() for text in ax.get_legend().get_texts()} == {"ext_grid", "gen"}
+
+
+def test_many_buses_get_their_band_alone_and_the_worst_are_named():
+    net = nets.bundled("case39")
+    pp.runcc_opf(net, std_percent=3)
+    ax = draw(plotting.voltage_profile, net)
+    band = ax.child_axes[0].patches[0].get_data()
+    assert band.values.max() == pytest.approx(
+        norm.ppf(0.95) * net.res_bus_cc.std_vm_pu.max(), rel=0.2
+    )
+    worst = net.res_cc_risk.query("et == 'bus'").element.iloc[0]
+    assert f"bus {worst} " in ax.artists[0].txt.get_text()
 
 
 def test_buses_without_geodata_are_placed():

@@ -60,7 +60,10 @@ def bus_positions(net: pandapowerNet, edges: pd.DataFrame) -> tuple[Floats, bool
     for row, geo in enumerate(net.bus.get("geo", ())):
         if (point := coordinates(geo, 1)) is not None:
             places[row] = point
-    ends = tuple(net.bus.index.get_indexer(edges[end]) for end in ("from_bus", "to_bus"))
+    # Older SciPy finds shortest paths only with 32-bit indices.
+    ends = tuple(
+        net.bus.index.get_indexer(edges[end]).astype(np.int32) for end in ("from_bus", "to_bus")
+    )
     graph = sparse.csr_array((np.ones(len(edges)), ends), (count, count))
     graph = ((graph + graph.T) > 0).astype(float)
     known = np.isfinite(places[:, 0])

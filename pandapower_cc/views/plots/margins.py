@@ -10,8 +10,8 @@ from pandapower import pandapowerNet
 from scipy.special import ndtri
 
 from pandapower_cc.errors import InputError
+from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.settings import is_whole
-from pandapower_cc.results.risk_table import element_names
 from pandapower_cc.results.solved import current_summary
 from pandapower_cc.results.stored import run_summary, stored_risk
 from pandapower_cc.views.plots.style import (
@@ -22,13 +22,15 @@ from pandapower_cc.views.plots.style import (
     axes,
     legend,
     nothing_to_show,
+    number_places,
 )
+from pandapower_cc.views.words import element
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_BARS = 15
-_LONGEST_NAME = 24
+_NAMED = 4
 
 
 def voltage_profile(net: pandapowerNet, ax: Axes | None = None) -> Axes:
@@ -71,8 +73,33 @@ def draw_voltage_profile(net: pandapowerNet, ax: Axes | None) -> Axes:
     pad = 0.06 * (shown.max() - shown.min()) + 1e-4
     ax.set(xlim=(edges[0], edges[-1]), ylim=(shown.min() - pad, shown.max() + pad))
     ax.set(xlabel="bus" if few else "buses, by rising voltage", ylabel="voltage, p.u.")
+    _name_worst(net, ax, vm, np.fmin(upper - vm - high, vm - low - lower))
+    if not few:
+        _band_alone(ax, edges, low, high)
     legend(ax)
     return ax
+
+
+def _name_worst(net: pandapowerNet, ax: Axes, vm: pd.Series, room: pd.Series) -> None:
+    """The buses with the highest risk, and then those whose band comes closest to a limit."""
+    risk = stored_risk(net)
+    chance = risk[risk["limit"].str.endswith("vm_pu")].groupby("element")["probability"].max()
+    order = pd.DataFrame({"safe": -chance.reindex(vm.index).fillna(0.0).round(3), "room": room})
+    worst = order.dropna().sort_values(["safe", "room"]).index[: min(_NAMED, len(vm) // 3 + 1)]
+    places = np.column_stack([vm.index.get_indexer(worst), vm[worst]])
+    number_places(
+        ax, places, [element(net, "bus", bus) for bus in worst], "lower right", (0.99, 0.1)
+    )
+
+
+def _band_alone(ax: Axes, edges: Floats, low: pd.Series, high: pd.Series) -> None:
+    """On a scale of its own, below. Among many buses it would be thinner than the line."""
+    below = ax.inset_axes((0.0, -0.42, 1.0, 0.36), sharex=ax)
+    below.stairs(high, edges, baseline=-low, fill=True, color=SKY, edgecolor=BLUE, linewidth=0.3)
+    below.set_ylabel("band, p.u.")
+    below.text(0.99, 0.04, ax.get_xlabel(), ha="right", size="small", transform=below.transAxes)
+    ax.set_xlabel("")
+    ax.tick_params(labelbottom=False)
 
 
 def _voltage_limit(net: pandapowerNet, column: str) -> pd.Series:
@@ -115,19 +142,13 @@ def draw_loadings(net: pandapowerNet, ax: Axes | None, top: int = MOST_BARS) -> 
     if lack.any():
         ax.barh(at, lack, left=value + margin, color=RED, alpha=0.45, label="lacking margin")
     ax.vlines(bound, at - 0.5, at + 0.5, color=RED, label="limit")
-    ax.set_yticks(at, _labels(net, rows), fontsize="small", parse_math=False)
+    ax.set_yticks(
+        at,
+        [element(net, *each) for each in rows[["et", "element"]].to_numpy()],
+        fontsize="small",
+        parse_math=False,
+    )
     ax.set_xlim(0, 1.04 * np.max([bound, value + margin + lack]))
     ax.set_xlabel("loading, %")
     legend(ax)
     return ax
-
-
-def _labels(net: pandapowerNet, rows: pd.DataFrame) -> list[str]:
-    names = (" ".join(name.split()) for name in element_names(net, rows))
-    short = (
-        name[: _LONGEST_NAME - 1] + "…" if len(name) > _LONGEST_NAME else name for name in names
-    )
-    return [
-        f"{et} {element}" + f" ({name})" * bool(name)
-        for et, element, name in zip(rows["et"], rows["element"], short, strict=True)
-    ]

@@ -28,6 +28,8 @@ _KINDS = {
     "mvar": "Q",
     "s_mva": "apparent power",
     "percent": "loading",
+    "e_mwh": "energy",
+    "mw_per_h": "ramp",
 }
 
 

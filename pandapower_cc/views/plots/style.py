@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -29,6 +30,39 @@ def legend(ax: Axes, columns: int = 4) -> None:
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
     for text in ax.legend(**place, ncols=columns, frameon=False, fontsize="small").get_texts():
         text.set_parse_math(False)
+
+
+def number_places(
+    ax: Axes, places: Any, names: list[str], corner: str, anchor: tuple[float, float]
+) -> None:
+    """Numbers some points, shape (points, 2), and lists their `names` as plain text."""
+    from matplotlib.offsetbox import AnchoredText
+
+    ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.6}
+    lead = {"arrowstyle": "-", "linewidth": 0.6, "shrinkB": 2}
+    for number, place in enumerate(places, 1):
+        # Neighbours get different directions, all towards the middle of the picture.
+        inwards = 0.5 - ax.transLimits.transform(place)
+        angle = math.atan2(inwards[1], inwards[0]) + 0.55 * (number // 2) * (-1) ** number
+        offset = 28 * math.cos(angle), 28 * math.sin(angle)
+        style: dict[str, Any] = {"ha": "center", "va": "center", "size": "x-small", "zorder": 9}
+        ax.annotate(
+            str(number),
+            place,
+            offset,
+            textcoords="offset points",
+            bbox=ring,
+            arrowprops=lead,
+            **style,
+        )
+    if names:
+        text = "\n".join(f"{number}  {name}" for number, name in enumerate(names, 1))
+        font = {"size": "small", "parse_math": False}
+        box = AnchoredText(
+            text, corner, prop=font, bbox_to_anchor=anchor, bbox_transform=ax.transAxes
+        )
+        box.patch.set(alpha=0.8, linewidth=0)
+        ax.add_artist(box)
 
 
 def nothing_to_show(ax: Axes, reason: str) -> Axes:
