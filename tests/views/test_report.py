@@ -13,7 +13,7 @@ from pandapower_cc import views
 from pandapower_cc.__main__ import main
 from pandapower_cc.formats.files import save_net
 from pandapower_cc.views.plots.layout import branches
-from pandapower_cc.views.report.content import number, percent
+from pandapower_cc.views.words import number, percent
 from tests import nets
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")

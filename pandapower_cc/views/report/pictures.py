@@ -7,22 +7,27 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
-from pandapower import pandapowerNet
-
 from pandapower_cc.results.stored import stored_risk
 from pandapower_cc.study.validation import Validation
-from pandapower_cc.views.plots.grid_map import draw_risk_map
+from pandapower_cc.views.plots.maps import draw_outage_map, draw_risk_map
 from pandapower_cc.views.plots.margins import MOST_BARS, draw_loadings, draw_voltage_profile
 from pandapower_cc.views.plots.outcomes import predicted_vs_sampled
+from pandapower_cc.views.plots.over_time import schedule_panels
+from pandapower_cc.views.subject import Subject
 
 
-def pictures(net: pandapowerNet, validation: Validation | None) -> dict[str, str]:
+def pictures(subject: Subject, validation: Validation | None) -> dict[str, str]:
     """Of a net whose results are known to be current. Empty without matplotlib."""
     if find_spec("matplotlib") is None:
         return {}
-    drawn = {"map": _png(draw_risk_map, net, 5.0), "voltages": _png(draw_voltage_profile, net, 3.4)}
+    net = subject.net
+    drawn = {"map": _png(draw_risk_map, net, 5.8), "voltages": _png(draw_voltage_profile, net, 4.0)}
     if (flows := (stored_risk(net)["limit"] == "max_loading_percent").sum()) > 0:
         drawn["loadings"] = _png(draw_loadings, net, 1.3 + 0.18 * min(flows, MOST_BARS))
+    if len(subject.outages):
+        drawn["outages"] = _png(draw_outage_map, net, 5.8)
+    if subject.schedule:
+        drawn["schedule"] = _png(schedule_panels, subject.schedule, 6.5)
     if validation is not None:
         drawn["rates"] = _png(predicted_vs_sampled, validation, 4.2)
     return drawn
