@@ -11,6 +11,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 import pandapower as pp
+import pandas as pd
 
 from pandapower_cc.errors import InputError
 from pandapower_cc.formats.decoding import decode, naming, read_bytes
@@ -18,6 +19,7 @@ from pandapower_cc.formats.matpower import from_matpower
 
 MAX_NET_MB = 256
 REPORT_SUFFIXES = (".html", ".htm")
+TABLE_SUFFIXES = (".csv", ".xlsx")
 _CLOSE = 0.8  # difflib's ratio for one wrong letter in five
 _WRITERS = {".json": pp.to_json, ".xlsx": pp.to_excel, ".p": pp.to_pickle}
 
@@ -63,6 +65,12 @@ def save_net(net: pp.pandapowerNet, file: Path) -> None:
         _WRITERS[draft.suffix](net, str(draft))
         if draft.suffix == ".xlsx":
             _formulas_to_text(str(draft))
+
+
+def save_table(table: pd.DataFrame, file: Path) -> None:
+    """For one that holds no text of the user's."""
+    with replacing(file) as draft:
+        (table.to_csv if draft.suffix == ".csv" else table.to_excel)(draft)
 
 
 @contextmanager

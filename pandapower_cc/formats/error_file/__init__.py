@@ -23,10 +23,7 @@ def read_error_file(
 ) -> pd.DataFrame:
     """One column per element and one row per observation in MW, or a square matrix in MW²."""
     file = as_path(path)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
-    if unit is not None and not (isinstance(unit, str) and unit in PER_MW):
-        raise InputError(f"unit must be 'W', 'kW' or 'MW', not {unit!r}")
+    check_reading(decimal, unit)
     with naming(file):
         source = read_sheet(file, sheet, decimal, encoding)
         table = find_table(source)
@@ -38,3 +35,10 @@ def read_error_file(
     values /= PER_MW[unit or "MW"] ** (2 if is_covariance else 1)
     headers = [column.header for column in table.columns]
     return pd.DataFrame(values, index=table.labels, columns=headers)
+
+
+def check_reading(decimal: str | None, unit: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    if unit is not None and not (isinstance(unit, str) and unit in PER_MW):
+        raise InputError(f"unit must be 'W', 'kW' or 'MW', not {unit!r}")

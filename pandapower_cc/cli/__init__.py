@@ -1,0 +1,1 @@
+"""The command line: its flags, its three jobs, and what it prints."""
