@@ -37,6 +37,15 @@ _COMMON = {
     "max_iter": 300,
 }
 
+_OF_STATES = {"mumps_pivot_order": 2}
+"""Approximate minimum fill. It halves the work where ties join the states' graphs."""
+
+_HASTY = {"mumps_scaling": 0, "fast_step_computation": "yes", "constr_mult_init_max": 0.0}
+"""On a large grid every solve is first tried with these, which save a third of each step's time."""
+
+_HASTY_COLD = {"mu_strategy": "adaptive", "mu_oracle": "loqo", "max_iter": 70, "max_resto_iter": 2}
+"""And the first cold one with these too. It gives up early, and the search for a conflict follows."""
+
 
 def _warm(barrier: float, push: float, max_iter: int) -> dict[str, Any]:
     """IPOPT's options for a warm start. `push` is how far the start is moved off its bounds."""
@@ -72,6 +81,9 @@ _NEAR = 0.6
 _LEAVE_OUT_FROM_BUSES = 200
 """A smaller grid keeps all its limits in the program."""
 
+LARGE = 500
+"""Buses. A smaller grid gains nothing by `_HASTY`."""
+
 _SCALED = {"nlp_scaling_method": "gradient-based"}
 """IPOPT then settles the penalties first, in far fewer iterations."""
 
@@ -83,6 +95,12 @@ _ELASTIC: Attempts = (
     {},
 )
 """To try in turn: from an elastic solution, three times from any solution, and from any point."""
+
+_HASTY_ELASTIC = {
+    "elastic": _ELASTIC[0],
+    "opf": _warm(1e-4, 1e-3, 45),  # where the penalties are mild, it takes a third of the steps
+    "guess": {"mu_strategy": "adaptive", "mu_oracle": "loqo", "max_iter": 70},
+}
 
 _ELASTIC_SLACKENING = 100.0
 """Penalties make the multipliers so large that rounding keeps the usual tolerance out of reach."""
@@ -116,21 +134,34 @@ class IpoptSolver:
         """`earlier` solved an OPF of the same structure, and hands over what it has built."""
         self._opf = opf
         self.options = options
+        self._is_large = opf.grid.n_bus >= LARGE and opf.controls is None
         self._built: tuple[OpfProgram, Ipopt] | None = None
         self._near: Mask = earlier._near if earlier else np.zeros(opf.layout.size, bool)
         self._ipopts: dict[type, Ipopt] = earlier._ipopts if earlier else {}
+
+    def watch(self, quantities: Ints) -> None:
+        """Keeps these in the program, however far from their limits they start."""
+        self._near[quantities] = True
 
     def solve(self, bounds: Bounds, start: Point) -> Solution:
         def attempt(program: OpfProgram, ipopt: Ipopt) -> Solution:
             limits = program.variable_bounds(bounds), program.constraint_bounds(bounds)
             found, iterations = self._first_success(ipopt, limits, program.iterate(start), attempts)
-            return Solution(program.point(found), iterations)
+            optimum = Optimum(program, limits, found, None, program.cost_unit, program.point)
+            return Solution(optimum.point, iterations)
 
         attempts: Attempts = [{}]
         if start.prices:
             close = bounds.excess(self._opf.quantities(start)).max() < _CLOSE
             balanced = np.abs(self._opf.mismatch(start)).max() < _CLOSE
             attempts = _WARM[0 if close else 1 :] if balanced else _OTHER_DEMAND
+            attempts = (
+                [attempts[0] | _HASTY, *attempts[bool(attempts[1:]) :]]
+                if self._is_large
+                else attempts
+            )
+        elif self._is_large and self._built is None:
+            attempts = [_HASTY_COLD | _HASTY]
         return self._checked(attempt, bounds, start)
 
     def solve_elastic(
@@ -143,19 +174,24 @@ class IpoptSolver:
         """
 
         def attempt(base: OpfProgram, _: Ipopt) -> Solution:
+            nonlocal start, origin
             program = ElasticProgram(base, slacks)
-            ipopt = self._ipopt(program)
             limits = program.bounds(wanted, hard)
+            first = {"elastic": 0, "opf": 1, "guess": -1}[origin]
+            hasty = [_HASTY_ELASTIC[origin] | _HASTY] * self._is_large
+            attempts = [
+                self._penalised() | each
+                for each in (*hasty, *_ELASTIC[first + (self._is_large and not first) :])
+            ]
             found, iterations = self._first_success(
-                ipopt, limits, program.iterate(start, wanted), attempts
+                self._ipopt(program), limits, program.iterate(start, wanted), attempts
             )
             optimum = Optimum(
                 program, limits, found, len(slacks.side), base.cost_unit, program.point
             )
-            return Solution(optimum.point, iterations)
+            start, origin = optimum.point, "elastic"  # in case a limit that was left out is broken
+            return Solution(start, iterations)
 
-        first = {"elastic": 0, "opf": 1, "guess": -1}[origin]
-        attempts = [self._penalised() | each for each in _ELASTIC[first:]]
         self._near[slacks.quantity] = True
         return self._checked(attempt, wanted, start)
 
@@ -195,10 +231,16 @@ class IpoptSolver:
                 self._ipopt(program), limits, program.iterate(start), attempts
             )
             own_parts.append(program.own_part(found))
-            optimum = Optimum(program, limits, found, extension.n_slack, base.cost_unit, base.point)
-            return Solution(optimum.point if extension.n_slack else base.point(found), iterations)
+            optimum = Optimum(
+                program, limits, found, extension.n_slack, base.cost_unit, program.point
+            )
+            return Solution(
+                optimum.point if extension.n_slack else program.point(found), iterations
+            )
 
-        attempts = _EXTENDED
+        # Among many states, some limit changes sides in nearly every step of IPOPT's.
+        longer = {} if self._opf.ties is None else {"max_iter": 120}
+        attempts = [each | longer for each in _EXTENDED]
         if extension.n_slack:
             attempts = [self._penalised() | each for each in _ELASTIC[1:]]
         self._near[[] if extension.flows is None else extension.flows] = True
@@ -292,7 +334,12 @@ class IpoptSolver:
     def _ipopt_options(self, special: dict[str, Any]) -> dict[str, Any]:
         user = self.options
         limit = {} if user.time_limit is None else {"max_wall_time": user.time_limit}
-        return {**_COMMON, **limit, "tol": user.tolerance, "print_level": user.log_level, **special}
+        if user.most_iterations:
+            special = special | {
+                "max_iter": min(special.get("max_iter", 300), user.most_iterations)
+            }
+        common = _COMMON | ({} if self._opf.ties is None else _OF_STATES)
+        return {**common, **limit, "tol": user.tolerance, "print_level": user.log_level, **special}
 
 
 def _program_of(opf: Opf) -> type[OpfProgram]:
