@@ -5,6 +5,7 @@ from dataclasses import fields
 
 import pytest
 
+import pandapower_cc as cc
 from pandapower_cc.model.settings import Settings
 from pandapower_cc.net.schema import SCHEMA
 from tests.nets import ROOT
@@ -32,6 +33,13 @@ def test_added_columns_are_listed_as_in_the_schema():
     for name, meaning in added - {(name, None) for name, _ in added}:
         tables = [et for et, table in SCHEMA.items() if name in table and table[name].meaning]
         assert f"| `{name}` | {', '.join(tables)} | {meaning} |" in text
+
+
+def test_reference_has_every_public_name():
+    listed = re.findall(
+        r"^::: pandapower_cc\.(\w+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M
+    )
+    assert sorted(listed) == sorted(cc.__all__)
 
 
 def test_keywords_are_listed_with_their_defaults():
