@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -82,11 +81,8 @@ def hosting_capacity(
         sizing, doubts = Sizing.without_broken_limits(question, chosen)
         if doubts:
             warnings.warn(InputWarning(doubts), stacklevel=2)
-        cases = dict(
-            enumerate(
-                {"buses": each} for each in ([chosen] if together else np.c_[chosen].tolist())
-            )
-        )
+        groups = [chosen] if together else [[bus] for bus in chosen]
+        cases = {number: {"buses": group} for number, group in enumerate(groups)}
         rows = dict(_answers(sizing, cases, executor, workers, progress))
     return _table(rows, cases)
 

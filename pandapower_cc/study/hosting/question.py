@@ -34,6 +34,13 @@ _WITHIN_REACH = 2.5
 _WORTH = 1000.0
 """In top prices: the value of a plant's output. The net's own costs only break ties."""
 
+_IDLE_PLANT = {
+    **dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"), 0.0),
+    "std_p_mw": np.nan,
+    "scaling": 1.0,
+    "in_service": True,
+}
+
 LARGEST = 1e4
 """In nominal sizes: it stands for no limit."""
 
@@ -73,27 +80,21 @@ class Question:
         faults.extend(refused_keywords(own, "hosting_capacity"))
         profiles = checked_profiles(net, {} if given is None else given, faults)
         times = next(iter(profiles.values()), pd.DataFrame(index=[0])).index
-        shares = [
-            _shares(*each, times, faults)
-            for each in ((output, "output_percent"), (std, "output_std_percent"))
-        ]
-        if not shares[0].any():
+        output = _shares(output, "output_percent", times, faults)
+        std = _shares(std, "output_std_percent", times, faults)
+        if not output.any():
             faults.append(Fault("must be above 0", column="output_percent"))
         if faults:
             raise InputError(faults)
-        lean = inputs_only(net, settings.run_control)
-        doubts = [] if settings.run_control else list(controller_doubts(net))
-        nominal = base_mva(read_tables(net, []))
-        output = np.maximum(shares[0], _LEAST_OUTPUT)
         return cls(
-            lean,
-            output,
-            shares[1],
-            profiles,
-            own | {"backend": "ipopt"},
-            over_time,
-            nominal,
-            doubts,
+            net=inputs_only(net, settings.run_control),
+            output=np.maximum(output, _LEAST_OUTPUT),
+            std=std,
+            profiles=profiles,
+            keywords=own | {"backend": "ipopt"},
+            over_time=over_time,
+            nominal_mw=base_mva(read_tables(net, [])),
+            doubts=[] if settings.run_control else list(controller_doubts(net)),
         )
 
     @property
@@ -108,15 +109,8 @@ class Question:
         columns = self._columns(fixed, units, most)
         keywords = self.keywords | self._uncertainty(fixed)
         if self.profiles:
-            window = Window(
-                plan_schedule(
-                    net,
-                    _merged(self.profiles, columns, self.times),
-                    *self.over_time,
-                    None,
-                    keywords,
-                )
-            )
+            profiles = _merged(self.profiles, columns, self.times)
+            window = Window(plan_schedule(net, profiles, *self.over_time, None, keywords))
             window.extend(len(self.times))
             cases, timeline = window.cases, window.timeline()
         else:
@@ -127,25 +121,22 @@ class Question:
 
     def _with_plants(self, buses: list[int], fixed: Floats, units: Floats) -> pandapowerNet:
         net = copy.copy(self.net)
-        rows = pd.DataFrame({"bus": buses * 2}, np.r_[fixed, units])
-        rows = rows.assign(
-            p_mw=0.0, q_mvar=0.0, scaling=1.0, in_service=True, min_q_mvar=0.0, max_q_mvar=0.0
-        )
-        rows = rows.assign(
-            min_p_mw=0.0, max_p_mw=0.0, std_p_mw=np.nan, controllable=np.isin(rows.index, units)
-        )
-        bounded = str(self.keywords.get("distribution")) in BOUNDS
-        if (
-            _WITHIN_REACH * self.std > np.minimum(self.output, 1 - self.output)
-        ).any() and not bounded:
+        rows = pd.DataFrame({"bus": buses * 2, **_IDLE_PLANT}, np.r_[fixed, units])
+        rows["controllable"] = np.isin(rows.index, units)
+        if self._needs_clip():
             rows["installed_mw"] = np.where(rows["controllable"], np.nan, self.nominal_mw)
-        known = net.sgen.astype(object)
-        net["sgen"] = (
-            pd.concat([known, rows.astype(object)])
-            if len(known)
-            else rows.reindex(columns=known.columns.union(rows.columns))
-        ).infer_objects()
+        if len(net.sgen):
+            rows = pd.concat([net.sgen.astype(object), rows.astype(object)])
+        else:
+            rows = rows.reindex(columns=net.sgen.columns.union(rows.columns))
+        net["sgen"] = rows.infer_objects()
         return net
+
+    def _needs_clip(self) -> bool:
+        """Whether an error can take a plant's output below 0 or above its size."""
+        to_either_end = np.minimum(self.output, 1 - self.output)
+        is_bound = str(self.keywords.get("distribution")) in BOUNDS
+        return bool((_WITHIN_REACH * self.std > to_either_end).any()) and not is_bound
 
     def _columns(self, fixed: Floats, units: Floats, most: Floats) -> dict[str, pd.DataFrame]:
         """The plants' cells, a row per step. They start at no size."""
@@ -190,20 +181,13 @@ class Question:
             )
         error = np.array([case.uncertainty.labels.index(f"sgen.{index}") for index in fixed])
         linear = opf.costs.linear.copy()
-        linear[unit] = (
-            -_WORTH
-            * opf.costs.top_price(np.ones(len(linear)))
-            * self.output.max()
-            / self.output[step]
-        )
+        worth = _WORTH * opf.costs.top_price(np.ones(len(linear)))
+        linear[unit] = -worth * self.output.max() / self.output[step]
         score = max(float(problem.distribution.score(opf.limits.epsilon).max()), 0.0)
         output = self.output[step] * self.nominal_mw / opf.grid.base_mva
-        plants = Plants(
-            unit, error, output, score * self.std[self.output.argmax()] / self.output.max()
-        )
-        problem = replace(
-            problem, opf=replace(opf, costs=replace(opf.costs, linear=linear)), plants=plants
-        )
+        margin = score * self.std[self.output.argmax()] / self.output.max()
+        opf = replace(opf, costs=replace(opf.costs, linear=linear))
+        problem = replace(problem, opf=opf, plants=Plants(unit, error, output, margin))
         spared = {("sgen", index) for index in np.r_[fixed, units]}
         return replace(case, problem=problem, outages=case.outages and case.outages.without(spared))
 
