@@ -1,13 +1,15 @@
 """The in-process backend."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from pandapower_cc.model.arrays import Ints, Mask
 from pandapower_cc.model.limits import Bounds
 from pandapower_cc.model.problem import Opf, Point
+from pandapower_cc.solvers import attempts
+from pandapower_cc.solvers.attempts import LARGE, Attempts, Options, Origin
 from pandapower_cc.solvers.control_program import ControlProgram
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.extended import ExtendedProgram, Extension
@@ -17,61 +19,6 @@ from pandapower_cc.solvers.opf_program import OpfProgram
 from pandapower_cc.solvers.penalised import Optimum, is_penalised
 from pandapower_cc.solvers.tap_program import TapProgram
 
-Attempts = Sequence[dict[str, Any]]
-Origin = Literal["elastic", "opf", "guess"]
-
-_COMMON = {
-    "mumps_pivot_order": 0,  # AMD suits a grid's tree-like graph best
-    "mumps_permuting_scaling": 0,
-    "mumps_mem_percent": 50,
-    "min_refinement_steps": 0,  # IPOPT still refines a step whose residual is too large
-    "bound_relax_factor": 1e-11,
-    "constr_viol_tol": 1e-8,
-    # A binding limit on a very short branch leaves rounding noise in the dual residual. A point
-    # is also accepted once it is feasible and complementary, and its cost stands still.
-    "acceptable_tol": 1e-2,
-    "acceptable_constr_viol_tol": 1e-7,
-    "acceptable_compl_inf_tol": 1e-4,
-    "acceptable_obj_change_tol": 1e-10,
-    "acceptable_iter": 3,
-    "max_iter": 300,
-}
-
-_OF_STATES = {"mumps_pivot_order": 2}
-"""Approximate minimum fill. It halves the work where ties join the states' graphs."""
-
-_HASTY = {"mumps_scaling": 0, "fast_step_computation": "yes", "constr_mult_init_max": 0.0}
-"""On a large grid every solve is first tried with these, which save a third of each step's time."""
-
-_HASTY_COLD = {"mu_strategy": "adaptive", "mu_oracle": "loqo", "max_iter": 70, "max_resto_iter": 2}
-"""And the first cold one with these too. It gives up early, and the search for a conflict follows."""
-
-
-def _warm(barrier: float, push: float, max_iter: int) -> dict[str, Any]:
-    """IPOPT's options for a warm start. `push` is how far the start is moved off its bounds."""
-    return {
-        "warm_start_init_point": "yes",
-        "mu_init": barrier,
-        "max_iter": max_iter,
-        "warm_start_bound_push": push,
-        "warm_start_slack_bound_push": push,
-        "warm_start_mult_bound_push": push,
-    }
-
-
-# On an infeasible problem a warm start wanders instead of saying so, hence the few iterations.
-_WARM = [_warm(1e-7, 1e-9, 15), _warm(1e-5, 1e-6, 30)]
-"""To try in turn: from a start within `_CLOSE` of the bounds, and from any solution."""
-
-_OTHER_DEMAND = [_warm(1e-5, 1e-4, 40) | {"mu_strategy": "adaptive"}]
-"""From the solution of another time step, where it is unknown how many limits will change sides."""
-
-_EXTENDED: Attempts = (*_OTHER_DEMAND, {"max_iter": 80})
-"""A step of a policy's variables, too, brings an unknown number of limits to change sides."""
-
-_SHARPENED = _warm(1e-5, 1e-6, 100)
-"""From the solution with blunted kinks."""
-
 _CLOSE = 1e-2
 """In p.u.: a start counts as within its bounds, or as balanced, if it misses by less."""
 
@@ -80,33 +27,6 @@ _NEAR = 0.6
 
 _LEAVE_OUT_FROM_BUSES = 200
 """A smaller grid keeps all its limits in the program."""
-
-LARGE = 500
-"""Buses. A smaller grid gains nothing by `_HASTY`."""
-
-_SCALED = {"nlp_scaling_method": "gradient-based"}
-"""IPOPT then settles the penalties first, in far fewer iterations."""
-
-_ELASTIC: Attempts = (
-    _warm(1e-6, 1e-10, 30),
-    _warm(1e-3, 1e-3, 300) | _SCALED,
-    _warm(0.1, 1e-3, 300) | _SCALED | {"compl_inf_tol": 1e-3},
-    _warm(0.1, 1e-3, 300),
-    {},
-)
-"""To try in turn: from an elastic solution, three times from any solution, and from any point."""
-
-_HASTY_ELASTIC = {
-    "elastic": _ELASTIC[0],
-    "opf": _warm(1e-4, 1e-3, 45),  # where the penalties are mild, it takes a third of the steps
-    "guess": {"mu_strategy": "adaptive", "mu_oracle": "loqo", "max_iter": 70},
-}
-
-_ELASTIC_SLACKENING = 100.0
-"""Penalties make the multipliers so large that rounding keeps the usual tolerance out of reach."""
-
-_STATIONARY = {"dual_inf_tol": 1e-4}
-"""IPOPT's `tol` is relative to the multipliers, even those of penalties that nothing pays."""
 
 
 class Wrapper(Program, Protocol):
@@ -146,45 +66,25 @@ class IpoptSolver:
     def solve(self, bounds: Bounds, start: Point) -> Solution:
         def attempt(program: OpfProgram, ipopt: Ipopt) -> Solution:
             limits = program.variable_bounds(bounds), program.constraint_bounds(bounds)
-            found, iterations = self._first_success(ipopt, limits, program.iterate(start), attempts)
+            found, iterations = self._first_success(ipopt, limits, program.iterate(start), to_try)
             optimum = Optimum(program, limits, found, None, program.cost_unit, program.point)
             return Solution(optimum.point, iterations)
 
-        attempts: Attempts = [{}]
-        if start.prices:
-            close = bounds.excess(self._opf.quantities(start)).max() < _CLOSE
-            balanced = np.abs(self._opf.mismatch(start)).max() < _CLOSE
-            attempts = _WARM[0 if close else 1 :] if balanced else _OTHER_DEMAND
-            attempts = (
-                [attempts[0] | _HASTY, *attempts[bool(attempts[1:]) :]]
-                if self._is_large
-                else attempts
-            )
-        elif self._is_large and self._built is None:
-            attempts = [_HASTY_COLD | _HASTY]
+        to_try = self._attempts(bounds, start)
         return self._checked(attempt, bounds, start)
 
     def solve_elastic(
         self, wanted: Bounds, hard: Bounds, slacks: Slacks, start: Point, *, origin: Origin
     ) -> Solution:
-        """The point within `hard` that is cheapest once passing `wanted` is paid for.
-
-        `origin` says whether `start` solves such a problem with nearly the same bounds, some
-        other OPF, or nothing.
-        """
+        """The point within `hard` that is cheapest once passing `wanted` is paid for."""
 
         def attempt(base: OpfProgram, _: Ipopt) -> Solution:
             nonlocal start, origin
             program = ElasticProgram(base, slacks)
             limits = program.bounds(wanted, hard)
-            first = {"elastic": 0, "opf": 1, "guess": -1}[origin]
-            hasty = [_HASTY_ELASTIC[origin] | _HASTY] * self._is_large
-            attempts = [
-                self._penalised() | each
-                for each in (*hasty, *_ELASTIC[first + (self._is_large and not first) :])
-            ]
+            to_try = attempts.elastic(origin, self._is_large, self.options.tolerance)
             found, iterations = self._first_success(
-                self._ipopt(program), limits, program.iterate(start, wanted), attempts
+                self._ipopt(program), limits, program.iterate(start, wanted), to_try
             )
             optimum = Optimum(
                 program, limits, found, len(slacks.side), base.cost_unit, program.point
@@ -210,12 +110,10 @@ class IpoptSolver:
         """
         self._near[[] if needed is None else needed] = True
         program = wrap(self._program(bounds, start)[0])
-        attempts = [_warm(1e-5, 1e-6, 200), {}] if warm else [self._penalised()]
-        if is_penalised(start):
-            attempts = [each | self._penalised() | _STATIONARY for each in attempts]
+        to_try = attempts.wrapped(warm, is_penalised(start), self.options.tolerance)
         ipopt = self._ipopt(program)
         limits = program.bounds(bounds)
-        found, iterations = self._first_success(ipopt, limits, program.iterate(start), attempts)
+        found, iterations = self._first_success(ipopt, limits, program.iterate(start), to_try)
         return program, found, iterations
 
     def solve_extended(
@@ -228,7 +126,7 @@ class IpoptSolver:
             program = ExtendedProgram(base, extension)
             limits = program.bounds(bounds)
             found, iterations = self._first_success(
-                self._ipopt(program), limits, program.iterate(start), attempts
+                self._ipopt(program), limits, program.iterate(start), to_try
             )
             own_parts.append(program.own_part(found))
             optimum = Optimum(
@@ -238,13 +136,20 @@ class IpoptSolver:
                 optimum.point if extension.n_slack else program.point(found), iterations
             )
 
-        # Among many states, some limit changes sides in nearly every step of IPOPT's.
-        longer = {} if self._opf.ties is None else {"max_iter": 120}
-        attempts = [each | longer for each in _EXTENDED]
         if extension.n_slack:
-            attempts = [self._penalised() | each for each in _ELASTIC[1:]]
+            to_try = attempts.elastic("opf", False, self.options.tolerance)
+        else:
+            to_try = attempts.extended(self._opf.ties is not None)
         self._near[[] if extension.flows is None else extension.flows] = True
         return self._checked(attempt, bounds, start), own_parts[-1]
+
+    def _attempts(self, bounds: Bounds, start: Point) -> Attempts:
+        if not start.prices:
+            return attempts.cold(self._is_large and self._built is None)
+        if np.abs(self._opf.mismatch(start)).max() >= _CLOSE:
+            return attempts.warm("other_demand", self._is_large)
+        is_close = bounds.excess(self._opf.quantities(start)).max() < _CLOSE
+        return attempts.warm("close" if is_close else "solved", self._is_large)
 
     def _checked(
         self, attempt: Callable[[OpfProgram, Ipopt], Solution], bounds: Bounds, start: Point
@@ -268,27 +173,27 @@ class IpoptSolver:
         ipopt: Ipopt,
         limits: tuple[Bounds, Bounds],
         start: Iterate,
-        attempts: Attempts,
+        to_try: Attempts,
     ) -> tuple[Iterate, int]:
         """Like `_first_of`. If controllers' kinks defeat it, it goes by way of blunter ones."""
         try:
-            return self._first_of(ipopt, limits, start, attempts)
+            return self._first_of(ipopt, limits, start, to_try)
         except SolveFailed as failure:
             failure.raise_if_final()
             program = self._built and self._built[0]
             if not isinstance(program, ControlProgram):
                 raise
         with program.blunted():
-            nearby, spent = self._first_of(ipopt, limits, start, attempts[-1:])
-        found, more = self._first_of(ipopt, limits, nearby, [attempts[-1] | _SHARPENED])
+            nearby, spent = self._first_of(ipopt, limits, start, to_try[-1:])
+        found, more = self._first_of(ipopt, limits, nearby, [to_try[-1] | attempts.SHARPENED])
         return found, spent + more
 
     def _first_of(
-        self, ipopt: Ipopt, limits: tuple[Bounds, Bounds], start: Iterate, attempts: Attempts
+        self, ipopt: Ipopt, limits: tuple[Bounds, Bounds], start: Iterate, to_try: Attempts
     ) -> tuple[Iterate, int]:
         """The solution of the first options that succeed, and the iterations of all tried."""
         spent = 0
-        for options in attempts:
+        for options in to_try:
             try:
                 found, iterations = ipopt.solve(*limits, start, self._ipopt_options(options))
                 return found, spent + iterations
@@ -325,20 +230,14 @@ class IpoptSolver:
         quantities = self._opf.quantities(point)
         return bounds.excess(quantities) > -_NEAR * np.abs(quantities)
 
-    def _penalised(self) -> dict[str, Any]:
-        # Scaling the objective by its gradient would drown the cost in the penalties.
-        # Where an attempt does scale it, the barrier must still fall until it resolves the cost.
-        tolerance = self.options.tolerance * _ELASTIC_SLACKENING
-        return {"tol": tolerance, "compl_inf_tol": tolerance, "nlp_scaling_method": "none"}
-
-    def _ipopt_options(self, special: dict[str, Any]) -> dict[str, Any]:
+    def _ipopt_options(self, special: Options) -> Options:
         user = self.options
         limit = {} if user.time_limit is None else {"max_wall_time": user.time_limit}
         if user.most_iterations:
             special = special | {
                 "max_iter": min(special.get("max_iter", 300), user.most_iterations)
             }
-        common = _COMMON | ({} if self._opf.ties is None else _OF_STATES)
+        common = attempts.COMMON | ({} if self._opf.ties is None else attempts.OF_STATES)
         return {**common, **limit, "tol": user.tolerance, "print_level": user.log_level, **special}
 
 

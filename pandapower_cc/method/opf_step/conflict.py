@@ -11,9 +11,10 @@ from pandapower_cc.model.arrays import Floats, Ints, Mask
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.model.limits import KINDS, Bounds
 from pandapower_cc.model.problem import Opf, Point, Prices
+from pandapower_cc.solvers.attempts import LARGE, Origin
 from pandapower_cc.solvers.elastic import Slacks
 from pandapower_cc.solvers.interface import SolveFailed, SolverOptions
-from pandapower_cc.solvers.ipopt import LARGE, IpoptSolver, Origin
+from pandapower_cc.solvers.ipopt import IpoptSolver
 
 _TYPICAL_VOLTAGE_RANGE = 0.1
 """The size of any limit on vm or va, in p.u. or rad."""

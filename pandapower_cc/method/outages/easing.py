@@ -18,9 +18,10 @@ from pandapower_cc.model.arrays import Floats, Mask
 from pandapower_cc.model.costs import Costs
 from pandapower_cc.model.limits import KINDS
 from pandapower_cc.model.problem import Opf, Point, Prices
+from pandapower_cc.solvers.attempts import Origin
 from pandapower_cc.solvers.elastic import Slacks
 from pandapower_cc.solvers.interface import SolverOptions
-from pandapower_cc.solvers.ipopt import IpoptSolver, Origin
+from pandapower_cc.solvers.ipopt import IpoptSolver
 
 _STRICT = 300.0
 """In top prices: what one p.u. beyond a limit costs. A limit that is given up costs one."""
