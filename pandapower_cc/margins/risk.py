@@ -32,6 +32,9 @@ _ON_OBSERVATION = 0.003
 _LEFT_BY_DIVERGENCE = 0.02
 """The part of ε that a limit keeps where draws without a power flow use up all of it."""
 
+_COLLAPSES = 3
+"""Measurements in a row that find no power flow more often than ε, after which it stays so."""
+
 _CLEAR_OF_TIES = 0.002
 """Standard deviations by which a margin clears the scenarios that clips tie together."""
 
@@ -94,6 +97,13 @@ class Risk(Response):
     def diverged(self) -> float:
         """The chance that there is no power flow, which counts as breaking every limit."""
         return self.problem.correction.diverged if self.problem.correction else 0.0
+
+    @property
+    def beyond_help(self) -> Mask:
+        """All rows, if errors too often leave no power flow although margins have had their time."""
+        correction = self.problem.correction
+        collapses = correction is not None and correction.collapsed >= _COLLAPSES
+        return np.full(len(self.limits), collapses)
 
     @cached_property
     def epsilon(self) -> Floats:

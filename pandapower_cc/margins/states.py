@@ -128,6 +128,7 @@ class StatesRisk(Risk):
     epsilon = _side_by_side("epsilon", lambda risk: risk.coupling.limits.epsilon)
     probability = _side_by_side("probability", lambda risk: risk.coupling.probability)
     met = _side_by_side("met", lambda risk: risk.coupling.met)
+    beyond_help = _side_by_side("beyond_help", lambda _: False)
     std = _side_by_side("std", lambda risk: risk.coupling.std)
     plain_size = _side_by_side("plain_size", lambda risk: risk.coupling.std)
     offset = _side_by_side("offset", lambda risk: np.abs(risk.coupling.bias))

@@ -64,6 +64,7 @@ class Iteration:
         self.risk = risk
         self._problem = risk.problem  # it holds the check's correction
         needed = self._acceleration.target(margins, wanted_margins(risk, self.settings))
+        needed = np.where(risk.beyond_help, margins, needed)  # no margin sees voltage collapse
         self._change = np.abs(needed - margins)
         self._moving = moving_rows(risk, margins, needed, self.settings)
         if self._first is None:

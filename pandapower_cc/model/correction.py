@@ -47,3 +47,5 @@ class Correction:
     """The standard deviations that all margins have gained since, in place of a new measurement."""
     measured: int = 1
     """How many measurements in a row it has taken."""
+    collapsed: int = 0
+    """In how many of those, up to the last, `diverged` has exceeded ε."""

@@ -8,11 +8,14 @@ from scipy import sparse
 from pandapower_cc.model import equations
 from pandapower_cc.model.arrays import Complexes, Floats, Mask
 from pandapower_cc.model.problem import Opf, Point
+from pandapower_cc.sensitivity.extrapolation import Extrapolation
 from pandapower_cc.sensitivity.jacobian import Linearisation, SingularJacobian
 from pandapower_cc.sensitivity.saturation import Saturation
 
 _TOLERANCE = 1e-9
 _CHORD_STEPS, _NEWTON_STEPS = 25, 12
+_MOST_RISES = 2
+"""Where there is a power flow, Newton's mismatch hardly ever rises after the first step."""
 _SATURATED_EFFORT = 3
 """Each round of saturation starts the chord steps anew."""
 SWITCH_WITHIN, _DIVERGED = 1e4, 1e13
@@ -24,7 +27,8 @@ _VALUES_AT_ONCE = 30_000
 class PowerFlows:
     """All draws share the dispatch's Jacobian (the chord method), so a step is one sparse solve.
 
-    A draw that this does not settle gets Newton's method to itself. Arrays have a column per draw.
+    Slow draws are extrapolated, and one that still does not settle gets Newton's method to itself.
+    Arrays have a column per draw.
     """
 
     def __init__(self, linear: Linearisation, saturation: Saturation | None = None) -> None:
@@ -51,6 +55,7 @@ class PowerFlows:
         hopeless = np.zeros(count, bool)
         active, state, errors = np.arange(count), self._first_state(variables), injections
         held = self._none_saturated(count)
+        extrapolation = Extrapolation()
         with np.errstate(all="ignore"):
             for _ in range(self._most_steps):
                 self._follow(state)
@@ -65,12 +70,14 @@ class PowerFlows:
                     hopeless[active[np.isinf(size)]] = True
                     parts = (active, state, errors, mismatch, held)
                     active, state, errors, mismatch, held = (each[..., going] for each in parts)
+                    extrapolation.keep(going)
                 if not len(active):
                     break
                 own = state[: self._opf.layout.n_variable]
                 own -= self._linear.variables @ self._chord_step(state, mismatch)
                 if self._saturation:
                     own += self._saturation.correction(own, held)
+                state = extrapolation.next(state, size[going] == SWITCH_WITHIN)
             for draw in np.flatnonzero(~settled & ~hopeless):
                 alone = self._alone(self._start, injections[:, [draw]])
                 variables[:, [draw]], settled[draw] = alone
@@ -152,12 +159,16 @@ class PowerFlows:
 
     def _newton(self, opf: Opf, state: Floats, errors: Floats) -> tuple[Floats, bool]:
         n_bus = opf.grid.n_bus
+        sizes: list[float] = []
         for _ in range(_NEWTON_STEPS):
             mismatch, point = self._mismatch(state, errors), opf.point(state[:, 0])
             if not 0.1 < point.vm.min() <= point.vm.max() < 3:
                 break
             if (np.abs(mismatch) <= self._tolerance).all():
                 return state, True
+            sizes.append(np.abs(mismatch).max())
+            if np.count_nonzero(np.diff(sizes[1:]) > 0) >= _MOST_RISES:
+                break
             injected = errors[:n_bus, 0] + 1j * errors[n_bus : 2 * n_bus, 0]
             try:
                 linear = self._linearised(opf, state[:, 0], injected)

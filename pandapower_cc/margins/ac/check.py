@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pandapower_cc.margins.ac.pool import MOST_VALUES, PILOT_DRAWS, Pool
 from pandapower_cc.margins.ac.surrogate import Surrogate
@@ -50,6 +50,9 @@ _NEGLIGIBLE = 0.01
 
 _FEWEST_EXCEEDANCES = 50
 """With fewer beyond a margin, the scenarios are stretched."""
+
+_HOPELESS = 0.1
+"""With no power flow so often, and twice as often as ε, no margin is worth measuring closely."""
 
 _MOST_DRAWS = 20_000
 """Power flows in one measurement."""
@@ -110,8 +113,7 @@ class NonlinearCheck:
                 return risk
             if correction.measured >= _PATIENCE and doubt <= _MOST_PAD:
                 return risk.corrected(_padded(correction, risk, doubt))
-        measured = correction.measured + 1 if correction else 1
-        return risk.corrected(replace(self._measure(risk), measured=measured))
+        return risk.corrected(_counted(self._measure(risk), risk))
 
     def _lightly(self, part: Risk) -> Risk:
         checked = self(part).lightened()
@@ -225,7 +227,18 @@ class NonlinearCheck:
             # Only the union counts, in which the limits' independent errors partly cancel.
             counted = np.maximum(counted, problem.joint * count / np.sqrt(4 * len(rows) + 1))
         budget = self._budget(problem)
-        return Request(rows, allowed, counted, budget if self._draws else 0, budget)
+        least = budget if self._draws else 0
+        hopeless = np.clip(2 * risk.limits.epsilon[risk.tightened].max(), _HOPELESS, 1.0)
+        share = float(ndtr(ndtri(hopeless) / stretch))
+        return Request(rows, allowed, counted, least, budget, share)
+
+
+def _counted(new: Correction, risk: Risk) -> Correction:
+    """`new` as the next measurement after that of `risk`."""
+    before = risk.problem.correction
+    measured, collapsed = (before.measured, before.collapsed) if before else (0, 0)
+    too_often = new.diverged > risk.limits.epsilon[risk.tightened].min()
+    return replace(new, measured=measured + 1, collapsed=collapsed + 1 if too_often else 0)
 
 
 def _padded(correction: Correction, risk: Risk, pad: float) -> Correction:

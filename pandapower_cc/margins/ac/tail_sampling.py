@@ -49,6 +49,8 @@ class Request:
     least: int
     most: int
     """The power flows to run, at least and at most."""
+    hopeless: float
+    """The share of scenarios with no power flow at which the least are enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +133,7 @@ class TailSampler:
 
     def _solve_more(self, bands: list[_Band]) -> bool:
         """At most triples the draws in a round, since a better fit narrows the bands."""
-        step = 2 * self.draws
+        step = 2 * self.draws * (self.diverged.mean() < self._request.hopeless)
         wanted = np.zeros(len(self._solved), bool)
         for band in sorted(bands, key=lambda band: -band.lacking):
             more = min(band.lacking, step) - int(np.count_nonzero(wanted & band.inside))
