@@ -298,3 +298,12 @@ def test_study_report_and_command_line(tmp_path, capsys):
 def test_bad_farms_are_refused(columns, keywords, told):
     with pytest.raises(cc.InputError, match=told):
         pp.runcc_opf(export_limit(12.0, **columns), **keywords)
+
+
+def test_fixed_exchange_is_a_shortfall_with_caps_too():
+    net = nets.ring()
+    net.ext_grid[["min_p_mw", "max_p_mw"]] = 20.0
+    nets.add_gen(net, 2, 0.0, pp.create_sgen, p_mw=20.0, max_p_mw=20.0, std_p_mw=3.0, **NO_Q)
+    with pytest.warns(cc.ShortfallWarning, match="ext_grid 0"):
+        pp.runcc_opf(net, curtailment="cap")
+    assert net.res_ext_grid.p_mw[0] == pytest.approx(20.0)

@@ -123,7 +123,7 @@ class CappedOpf:
         aimed[rows] = (program.margins - inside[rows]).clip(0.0)
         solution = postprocessed(opf, solution)
         point = _with_caps(solution.point, last, model, caps)
-        return replace(solution, point=point, margins=aimed, final=final)
+        return replace(solution, point=point, margins=uncrossed(opf, aimed), final=final)
 
     def _cap_ranges(self, last: Risk, model: CapModel) -> tuple[Mask, Floats]:
         """For this solve: which caps lie above their forecast, and how high each may rise."""
