@@ -150,3 +150,24 @@ def test_buses_run_in_other_processes():
     net = nets.bundled("case9")
     alone, parallel = (cc.hosting_capacity(net, range(9), 70, 10, workers=n) for n in (1, 2))
     pd.testing.assert_frame_equal(alone, parallel)
+
+
+def test_range_of_the_balancing_unit_limits_the_error():
+    net = nets.import_limit()
+    net.ext_grid["min_p_mw"] = 0.0
+    net.load[["p_mw", "std_p_percent"]] = 90.0, 0.0
+    found = cc.hosting_capacity(net, 0, 70, 10).loc[0]
+    assert found.installed_mw == pytest.approx(10.0 / (2 * Z * 0.1), rel=0.02)
+    assert found.et == "ext_grid"
+
+
+@pytest.mark.slow
+def test_voltage_collapse_stops_a_plant_that_no_limit_does():
+    net = nets.weak_feeder()
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.1, 3.0
+    net.sgen["max_p_mw"] = 0.0
+    net.load[["p_mw", "q_mvar"]] = 0.0
+    nose_mw = 20.0**2 / (2 * 30.0 * (0.5 - 0.3))  # V² / 2 (|Z| - R) at unity power factor
+    found = cc.hosting_capacity(net, 1, 70, 10).loc[1]
+    assert found.installed_mw == pytest.approx(nose_mw / (0.7 + 0.1 * Z), rel=0.02)
+    assert found.limit == "no power flow"

@@ -101,12 +101,14 @@ class Question:
     def times(self) -> pd.Index:
         return next(iter(self.profiles.values())).index
 
-    def cases(self, buses: list[int], most: Floats) -> tuple[list[Case], Timeline | None]:
-        """With a plant at each of the buses, of at `most` so many nominal sizes."""
+    def cases(
+        self, buses: list[int], least: Floats, most: Floats
+    ) -> tuple[list[Case], Timeline | None]:
+        """With a plant at each of the buses, of between `least` and `most` nominal sizes."""
         first = int(self.net.sgen.index.max()) + 1 if len(self.net.sgen) else 0
         fixed, units = np.split(first + np.arange(2 * len(buses)), 2)
         net = self._with_plants(buses, fixed, units)
-        columns = self._columns(fixed, units, most)
+        columns = self._columns(fixed, units, least, most)
         keywords = self.keywords | self._uncertainty(fixed)
         if self.profiles:
             profiles = _merged(self.profiles, columns, self.times)
@@ -138,14 +140,16 @@ class Question:
         is_bound = str(self.keywords.get("distribution")) in BOUNDS
         return bool((_WITHIN_REACH * self.std > to_either_end).any()) and not is_bound
 
-    def _columns(self, fixed: Floats, units: Floats, most: Floats) -> dict[str, pd.DataFrame]:
+    def _columns(
+        self, fixed: Floats, units: Floats, least: Floats, most: Floats
+    ) -> dict[str, pd.DataFrame]:
         """The plants' cells, a row per step. They start at no size."""
         output = np.outer(self.output * self.nominal_mw, np.ones(len(fixed)))
         std = np.outer(self.std * self.nominal_mw, np.ones(len(fixed)))
         return {
             "p_mw": pd.DataFrame(np.hstack([output, -output]), columns=np.r_[fixed, units]),
             "std_p_mw": pd.DataFrame(std, columns=fixed),
-            "min_p_mw": pd.DataFrame(-output, columns=units),
+            "min_p_mw": pd.DataFrame(output * (least - 1), columns=units),
             "max_p_mw": pd.DataFrame(output * (most - 1), columns=units),
         }
 

@@ -8,36 +8,41 @@ import numpy as np
 import pandas as pd
 
 from pandapower_cc.errors import CCOPFNotConverged, Fault
-from pandapower_cc.margins.risk import Risk
 from pandapower_cc.method.failure import NoDispatch
-from pandapower_cc.method.outcome import Outcome
-from pandapower_cc.method.prices import row_prices
-from pandapower_cc.model.arrays import Floats, Ints, taken
+from pandapower_cc.model.arrays import Floats, taken
 from pandapower_cc.net.case import Case
 from pandapower_cc.results.messages import failure_error
-from pandapower_cc.results.nminus1 import limit_labels
 from pandapower_cc.results.risk_table import limit_table
 from pandapower_cc.results.time_rows import schedule_error, time_labels
 from pandapower_cc.run.progress import each_notice_once
 from pandapower_cc.run.solving import solve_steps
 from pandapower_cc.run.warm_starts import WarmStartCache
 from pandapower_cc.study.hosting.question import LARGEST, Question
+from pandapower_cc.study.hosting.stops import (
+    KEYS,
+    Solved,
+    Stop,
+    failed_stop,
+    is_loose,
+    missed_stop,
+    priced_stops,
+)
 
-_KEYS = ["et", "element", "limit"]
 _MOST_ROUNDS = 8
 _MOST_LISTED = 10
 
-_SHRINK = 0.8
-"""The factor on a size at which the guarantee was not met, as near voltage collapse."""
+_WITHIN = 0.01
+"""The relative accuracy of a size that is found by bisection."""
 
-Solved = list[tuple[Case, Outcome]]
+_STRIDES = (1.1, 1.5, 3.0, 10.0, 100.0, 1000.0)
+"""The factors by which a size changes, in turn, until the answer lies between two."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sizing:
     question: Question
     broken: frozenset[tuple[Any, ...]] = frozenset()
-    """The limits that are left out, by `_KEYS`, and the outages, by table and index."""
+    """The limits that are left out, by `KEYS`, and the outages, by table and index."""
 
     @classmethod
     def without_broken_limits(
@@ -61,23 +66,52 @@ class Sizing:
             return {"cause": str(error).splitlines()[0]}
 
     def _plants(self, buses: list[int]) -> list[dict[str, Any]]:
-        most = np.full(len(buses), LARGEST)
-        stop: dict[str, Any] = {}
-        for _ in range(_MOST_ROUNDS):
-            solved = self._solved(buses, most)
-            first = solved[0][1].risk
-            assert first.problem.plants is not None
-            sizes = first.problem.plants.sizes(first.point.p).clip(0.0)
-            if not (short := _short(solved)):
-                mw = np.where(sizes > 0.99 * LARGEST, np.inf, sizes * self.question.nominal_mw)
-                stops = [stop] * len(mw) if (sizes > 0.999 * most).all() else self._stops(solved)
-                return [{"installed_mw": size} | each for size, each in zip(mw, stops, strict=True)]
-            most = _SHRINK * sizes
-            stop = dict(zip(_KEYS, short[0], strict=False))
-        raise CCOPFNotConverged("no size was found at which the guarantee is met")
+        solved = self._solved(buses, np.zeros(len(buses)), np.full(len(buses), LARGEST))
+        sizes = _sizes(solved)
+        missed = missed_stop(self.question, solved)
+        if missed or is_loose(solved):
+            sizes, stop = self._bisected(buses, sizes, missed)
+            stops = [stop] * len(buses) if stop else priced_stops(self.question, solved)
+        else:
+            stops = priced_stops(self.question, solved)
+        return [
+            {"installed_mw": size * self.question.nominal_mw} | stop
+            if size < 0.99 * LARGEST
+            else {"installed_mw": np.inf}
+            for size, stop in zip(sizes, stops, strict=True)
+        ]
 
-    def _solved(self, buses: list[int], most: Floats) -> Solved:
-        cases, timeline = self.question.cases(buses, most)
+    def _bisected(
+        self, buses: list[int], sizes: Floats, stop: Stop | None
+    ) -> tuple[Floats, Stop | None]:
+        """The largest multiple of `sizes` that meets the guarantee. They miss it if there is a `stop`.
+
+        One OPF sees neither that a smaller plant has smaller errors, nor where the grid collapses.
+        """
+        low, high = (0.0, 1.0) if stop else (1.0, np.inf)
+        strides = list(_STRIDES)
+        while high > (1 + _WITHIN) * low and (strides or 0 < low < high < np.inf):
+            if not low:
+                factor = high / strides.pop(0)
+            elif np.isinf(high):
+                factor = low * strides.pop(0)
+            else:
+                factor = np.sqrt(low * high)
+            if missed := self._stop_at(buses, factor * sizes):
+                high, stop = factor, missed
+            else:
+                low = factor
+        return low * sizes, stop
+
+    def _stop_at(self, buses: list[int], sizes: Floats) -> Stop | None:
+        """What keeps plants of just these sizes from meeting the guarantee."""
+        try:
+            return missed_stop(self.question, self._solved(buses, sizes, sizes))
+        except CCOPFNotConverged as error:
+            return failed_stop(error)
+
+    def _solved(self, buses: list[int], least: Floats, most: Floats) -> Solved:
+        cases, timeline = self.question.cases(buses, least, most)
         cases = list(map(self._without_broken, cases))
         try:
             return solve_steps(cases, timeline, WarmStartCache())
@@ -88,14 +122,20 @@ class Sizing:
             raise schedule_error(cases, labels, self.question.times, failure) from None
 
     def _broken_without_plants(self, buses: list[int]) -> set[tuple[Any, ...]]:
+        none = np.zeros(len(buses))
         try:
-            return set(_short(self._solved(buses, np.zeros(len(buses))))) - self.broken
+            solved = self._solved(buses, none, none)
         except CCOPFNotConverged as error:
-            table = error.limits.reindex(columns=[*_KEYS, "excess"])
+            table = error.limits.reindex(columns=[*KEYS, "excess"])
             found = set(_labels(table[table["excess"] > 0])) - self.broken
             if not found:
                 raise
             return found
+        if any(outcome.risk.diverged > outcome.risk.epsilon.max() for _, outcome in solved):
+            raise CCOPFNotConverged(
+                "even without a new plant, the errors too often leave the grid with no power flow"
+            )
+        return set(_short(solved)) - self.broken
 
     def _without_broken(self, case: Case) -> Case:
         if not self.broken:
@@ -116,42 +156,12 @@ class Sizing:
         problem = f"already broken without a new plant, and so left out of every answer: {listed}"
         return [Fault(problem)] * bool(names)
 
-    def _stops(self, solved: Solved) -> list[dict[str, Any]]:
-        """For each plant, the limit whose price takes most of the value of one more MW."""
-        tables = []
-        pulls = []
-        for step, (case, outcome) in enumerate(solved):
-            when = {"time_step": self.question.times[step]} if self.question.profiles else {}
-            for table, pull in _binding(case, outcome):
-                tables += [row | when for row in table.to_dict("records")]
-                pulls.append(pull * self.question.output[step])
-        pull = np.vstack(pulls)
-        return [tables[row] for row in pull.argmax(axis=0)] if tables else [{}] * pull.shape[1]
 
-
-def _binding(case: Case, outcome: Outcome) -> list[tuple[pd.DataFrame, Floats]]:
-    """For the intact grid and each outage: its priced limits, and their pull on each plant."""
-    rows, pull = _pull(outcome.risk)
-    intact = limit_table(case, rows, {})[_KEYS]
-    if not (case.outages and outcome.security):
-        return [(intact, pull)]
-    found = [(intact.assign(outage_et="", outage_element=-1), pull)]
-    for number, (after, risk) in outcome.security.states.items():
-        rows, pull = _pull(risk)
-        outage = case.outages.labels.iloc[number].add_prefix("outage_")
-        found.append((limit_labels(case.outages, after[rows])[_KEYS].assign(**outage), pull))
-    return found
-
-
-def _pull(risk: Risk) -> tuple[Ints, Floats]:
-    """The rows with a price, and that times their change per MW of each plant."""
-    plants = risk.problem.plants
-    assert plants is not None
-    prices = row_prices(risk) * risk.limits.random
-    rows = np.flatnonzero(prices > 1e-6 * prices.max(initial=0.0))
-    by_bus = risk.linear.adjoints(risk.limits.quantity[rows])
-    gains = by_bus[risk.problem.opf.units.bus[plants.unit]].T
-    return rows, (prices * risk.limits.side)[rows, None] * gains
+def _sizes(solved: Solved) -> Floats:
+    """In nominal ones."""
+    first = solved[0][1].risk
+    assert first.problem.plants is not None
+    return first.problem.plants.sizes(first.point.p).clip(0.0)
 
 
 def _short(solved: Solved) -> list[tuple[Any, ...]]:
@@ -168,4 +178,4 @@ def _short(solved: Solved) -> list[tuple[Any, ...]]:
 
 
 def _labels(table: pd.DataFrame) -> list[tuple[Any, ...]]:
-    return list(table[_KEYS].itertuples(index=False, name=None))
+    return list(table[KEYS].itertuples(index=False, name=None))
