@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pandapower_cc.model.arrays import Floats, Mask
+from pandapower_cc.model.arrays import Floats, Ints, Mask
 
 _DEPTH = 4
 """The earlier steps that are combined with the latest one."""
@@ -22,16 +22,18 @@ class Extrapolation:
 
     def __init__(self) -> None:
         self._steps = 0
-        self._state = np.zeros((0, 0))
-        self._targets = np.zeros((0, 0, 0))
-        self._residuals = np.zeros((0, 0, 0))
-        self._age = np.zeros(0, np.int64)
+        self._state: Floats = np.zeros((0, 0))
+        self._targets: Floats = np.zeros((0, 0, 0))
+        self._residuals: Floats = np.zeros((0, 0, 0))
+        self._age: Ints = np.zeros(0, np.int64)
 
     def keep(self, going: Mask) -> None:
         """Forgets the other draws."""
         if self._steps >= _PLAIN_STEPS:
-            kept = (self._state, self._targets, self._residuals, self._age)
-            self._state, self._targets, self._residuals, self._age = (each[going] for each in kept)
+            self._state = self._state[going]
+            self._targets = self._targets[going]
+            self._residuals = self._residuals[going]
+            self._age = self._age[going]
 
     def next(self, target: Floats, restarted: Mask) -> Floats:
         """The state to go on from, where the plain step leads to `target`.

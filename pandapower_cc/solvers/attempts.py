@@ -106,8 +106,8 @@ def elastic(origin: Origin, hasty: bool, tolerance: float) -> Attempts:
 
 def extended(of_states: bool) -> Attempts:
     """For a step of a policy's variables. Among many states, limits keep changing sides."""
-    longer = {"max_iter": 120} if of_states else {}
-    return [_CHANGING_SIDES | longer, {"max_iter": 80} | longer]
+    longer: Options = {"max_iter": 120} if of_states else {}
+    return [_CHANGING_SIDES | longer, {"max_iter": 80, **longer}]
 
 
 def wrapped(trusted: bool, penalised: bool, tolerance: float) -> Attempts:
