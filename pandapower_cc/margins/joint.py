@@ -52,7 +52,8 @@ class JointRisk:
         elif not self._distribution.sampled:
             rest = self._reformulation.probability(headroom) * limits.random
             rest[self._rows] = 0.0
-            together += float(max_by(limits.limit_id, rest, limits.n_limit).sum())
+            by_limit = max_by(limits.limit_id, rest, limits.n_limit)
+            together += float(by_limit.clip(0.0).sum())  # a limit that an outage takes has no row
         return min(together + self._diverged, 1.0)
 
     def unseen(self, headroom: Floats) -> float:
@@ -72,11 +73,17 @@ class JointRisk:
         target = _RESERVE * epsilon - self._sampling_error(epsilon)
         low = np.log(self._lowest_level(epsilon))
         high = np.log(_RESERVE * epsilon)
+
+        def is_safe(level: float) -> bool:
+            wanted = margins(np.exp(level))
+            expected = np.where(self._binding, wanted, np.maximum(wanted, headroom))
+            return self.probability(expected) <= target
+
+        if is_safe(high):
+            return float(np.exp(high))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            wanted = margins(np.exp(middle))
-            expected = np.where(self._binding, wanted, np.maximum(wanted, headroom))
-            if self.probability(expected) <= target:
+            if is_safe(middle):
                 low = middle
             else:
                 high = middle

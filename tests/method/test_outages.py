@@ -212,6 +212,35 @@ def test_it_combines(make, keywords):
     assert result.limits.rate.max() < 0.066
 
 
+def test_joint_risk_after_an_outage_counts_limits_that_break_apart():
+    net = ring()
+    for _ in range(2):  # each spur has its own load, and a dear unit that relieves it
+        bus = nets.add_bus(net, min_vm_pu=0.9)
+        for _ in range(2):
+            nets.add_line(net, 0, bus, max_i_ka=0.1)
+        pp.create_load(net, bus, 20.0, std_p_percent=10.0)
+        nets.add_gen(net, bus, 40.0, pp.create_sgen, min_q_mvar=0.0, max_q_mvar=0.0)
+    net.line["max_loading_nminus1_percent"] = [100, 100, 100, 100, 100, 50, 50]
+    solved(net, joint=True, nminus1_cases={"line": {"index": [3]}})
+    assert net.res_cc_nminus1.secure.all()
+    assert 0.03 < cc.validate(net, 4000).nminus1.any_rate.max() < 0.058
+
+
+@pytest.mark.filterwarnings("ignore::pandapower_cc.ShortfallWarning")
+def test_joint_outage_that_loses_its_margin_is_not_secure():
+    net = after_outage(nets.bundled("case6ww"), 120, 0.05)
+    net.load["scaling"] = 0.8
+    solved(net, epsilon=0.01, std_percent=6, joint=True)
+    rates = cc.validate(net, 2000).nminus1.any_rate
+    assert rates[net.res_cc_nminus1.secure].max() < 0.017
+
+
+def test_loading_after_an_outage_is_that_of_the_fuller_end():
+    net = after_outage(nets.bundled("case24_ieee_rts"))
+    net.load["scaling"] = 0.8
+    assert_outages_replay(solved(net, std_percent=1, nminus1_cases={"line": {"index": [5, 6]}}))
+
+
 def test_saturated_units_replay_in_runpp():
     net = ring()
     net.gen["max_q_mvar"] = 12.0
