@@ -7,7 +7,7 @@ turn, or grow sideways, and both parts of the deviation count.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, ndtri_exp
+from scipy.special import ndtri_exp
 
 from pandapower_cc.model.arrays import Complexes, Floats
 
@@ -52,7 +52,9 @@ class RatingCircle:
         # The positive root r of |centre + r * step| = rating is inside / rate.
         rate = outwards + np.sqrt(outwards**2 + np.abs(self.steps) ** 2 * inside)
         radius = inside / np.maximum(rate, 1e-9 * inside)
-        return -ndtri_exp(logsumexp(-(radius**2) / 2, axis=1) - np.log(len(_DIRECTIONS)))
+        exponent = -(radius**2) / 2
+        largest = exponent.max(axis=1)  # SciPy's logsumexp takes several times as long
+        return -ndtri_exp(largest + np.log(np.exp(exponent - largest[:, None]).mean(axis=1)))
 
     def largest_flow(self, z: Floats) -> Floats:
         """The flow whose `score` is z; 0 if even no flow is too risky."""
