@@ -133,7 +133,9 @@ class Limits:
 
     def limit_headroom(self, quantities: Floats) -> Floats:
         """Like `headroom`, but both ends of a branch have the headroom of the more loaded one."""
-        headroom = self.headroom(quantities)
+        return self.at_fuller_end(self.headroom(quantities))
+
+    def at_fuller_end(self, headroom: Floats) -> Floats:
         return np.where(self.is_flow, -self.max_per_limit(-headroom), headroom)
 
     def max_per_limit(self, distances: Floats) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pandapower_cc.margins.risk import MET_WITHIN, Risk
 from pandapower_cc.model.arrays import Floats, Ints, Mask, taken
+from pandapower_cc.model.limits import Limits
 from pandapower_cc.model.outage import Aftermath
 
 _WITHIN_REACH = 1e-3
@@ -86,7 +87,7 @@ def of_risk(risk: Risk, after: Aftermath) -> Finding:
     # A limit that nothing moves is not broken by the rounding that `met` forgives.
     probability = np.where(met & (risk.probability == 1), 0.0, risk.probability)
     arrays = risk.headroom, risk.std, risk.margins, risk.epsilon, probability, met
-    return _listed(Finding(after.rows, *arrays, np.flatnonzero(after.dead)))
+    return _listed(Finding(after.rows, *arrays, np.flatnonzero(after.dead)), risk.limits)
 
 
 def estimated(
@@ -106,15 +107,16 @@ def estimated(
         worst = score + (headroom - intact.row_margins - doubt) / np.maximum(std, _ROUNDING)
         certain &= distribution.tail(worst).sum() < _JOINT_SHARE * after.problem.joint
     arrays = headroom, std, margin, epsilon, probability, spare >= margin
-    return _listed(Finding(after.rows, *arrays, dead, certain=certain))
+    return _listed(Finding(after.rows, *arrays, dead, certain=certain), intact.limits)
 
 
-def _listed(whole: Finding) -> Finding:
-    """With the rows within reach, or else the nearest one."""
+def _listed(whole: Finding, limits: Limits) -> Finding:
+    """With the rows within reach, or else the nearest one. A branch has the headroom of its fuller end."""
     distance = whole.headroom / np.maximum(whole.std, 1e-12)
     distance[(whole.std == 0) & whole.met] = np.inf
     near = np.flatnonzero((whole.probability > _WITHIN_REACH * whole.epsilon) | ~whole.met)
     if not len(near):
         near = np.flatnonzero(np.isfinite(distance) & (distance == distance.min()))[:1]
     near = near[np.lexsort((distance[near], -whole.probability[near], whole.met[near]))]
+    whole = replace(whole, headroom=limits.at_fuller_end(whole.headroom))
     return taken(whole, near[: _MOST_LISTED + np.count_nonzero(~whole.met)], dead=whole.dead)
