@@ -186,6 +186,10 @@ def _inverter(controller: Any, tables: Tables, rows: Ints, laws: dict[str, Law])
     model, area = controller.q_model, controller.pqv_area
     if controller.element != "sgen":
         raise _Refused(f"is not modelled on a {controller.element}")
+    if isinstance(model, str) or isinstance(area, str):
+        raise _Refused(
+            "has only the text that pp.to_json saves of its q_model or pqv_area. Set it anew"
+        )
     if unknown := unknown_parts(model, area):
         raise _Refused(f"has a {unknown[0]}, which is none of pandapower's Q models or areas")
     rating = np.asarray(controller.sn_mva, float)

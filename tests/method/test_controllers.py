@@ -256,6 +256,7 @@ class OwnModel(der.QModelConstQ):
             lambda: continuous(continuous(feeder(parallel=2)), 1, 1.03),
             "controller 0, 1: they fight",
         ),
+        (lambda: pp.from_json_string(pp.to_json(inverter(feeder()))), "the text that pp.to_json"),
         (lambda: continuous(discrete(feeder())), "fights controller 0 over trafo 0"),
         (gen_at_substation, "fights the gen"),
         (lambda: discrete(feeder(), band=(1.01, 0.99)), "band of voltages is empty"),
