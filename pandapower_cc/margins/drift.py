@@ -60,7 +60,9 @@ class _Swing:
 
     def likeness(self, other: "_Swing") -> float:
         """The correlation that the two would have under the same errors."""
-        _, mine, its = np.intersect1d(self.sources, other.sources, return_indices=True)
+        mine = its = np.arange(len(self.sources))
+        if not np.array_equal(self.sources, other.sources):
+            _, mine, its = np.intersect1d(self.sources, other.sources, return_indices=True)
         return float(np.clip(self.loadings[mine] @ other.loadings[its], -1.0, 1.0))
 
 

@@ -74,7 +74,17 @@ class Linearisation:
 
     def adjoints(self, outputs: Ints) -> Floats:
         """The injections' effect on some of the `outputs`, a column each: the transpose of `solve`."""
-        size, weights = len(self.sharing), self.outputs[outputs].T.toarray()
+        rows = self.outputs[outputs]
+        used = np.unique(rows.indices)
+        if len(used) >= len(outputs):
+            return self._transposed(rows.T.toarray())
+        # The P of all units that balance follows from one unknown, so one solve serves them.
+        unit = np.zeros((len(self.sharing), len(used)))
+        unit[used, np.arange(len(used))] = 1.0
+        return (rows[:, used] @ self._transposed(unit).T).T
+
+    def _transposed(self, weights: Floats) -> Floats:
+        size = len(self.sharing)
         gather = sparse.csr_array(
             (self.sharing, (self.reference_of, np.arange(size))), (size, size)
         )
