@@ -213,7 +213,7 @@ class _Callback(casadi.Callback):
             try:
                 with np.errstate(all="ignore"):  # IPOPT backs off from a NaN by itself
                     np.frombuffer(buffer)[:] = function(*values)
-            except Exception as error:
+            except BaseException as error:  # a signal's handler may raise SystemExit here
                 self._stop.append(error)
                 np.frombuffer(buffer)[:] = np.nan
         return 0
