@@ -31,6 +31,8 @@ from pandapower_cc.study.hosting.stops import (
 _MOST_ROUNDS = 8
 _MOST_LISTED = 10
 
+_UNLIMITED = 0.99 * LARGEST
+
 _WITHIN = 0.01
 """The relative accuracy of a size that is found by bisection."""
 
@@ -69,14 +71,14 @@ class Sizing:
         solved = self._solved(buses, np.zeros(len(buses)), np.full(len(buses), LARGEST))
         sizes = _sizes(solved)
         missed = missed_stop(self.question, solved)
-        if missed or is_loose(solved):
+        if missed or (sizes.max() < _UNLIMITED and is_loose(solved)):
             sizes, stop = self._bisected(buses, sizes, missed)
             stops = [stop] * len(buses) if stop else priced_stops(self.question, solved)
         else:
             stops = priced_stops(self.question, solved)
         return [
             {"installed_mw": size * self.question.nominal_mw} | stop
-            if size < 0.99 * LARGEST
+            if size < _UNLIMITED
             else {"installed_mw": np.inf}
             for size, stop in zip(sizes, stops, strict=True)
         ]
