@@ -71,7 +71,8 @@ def with_errors(net, errors, starts=None):
         for label, error in row.items():
             name, index = label.split(".")
             _add_error(work[name], net, name, int(index), error)
-        replay.runpp(work, run_control=True)
+        # Each step of a tap sets damped inverters going again, which can take over 30 rounds.
+        replay.runpp(work, run_control=True, max_iter=200)
         yield work
 
 
