@@ -44,6 +44,15 @@ def end_energies(table: Table) -> tuple[Floats, Floats]:
     return table["soc_percent"] * size, final * size
 
 
+def final_energies(table: Table, profiles: Profiles) -> Floats:
+    """The second of `end_energies`, where `final_soc_percent` is of the last step's `max_e_mwh`."""
+    size = pd.Series(table["max_e_mwh"], table.index, copy=True)
+    if ("storage", "max_e_mwh") in profiles:
+        size.update(profiles["storage", "max_e_mwh"].iloc[-1].astype(float))
+    given = table["final_soc_percent"] * size.to_numpy() / 100
+    return np.where(np.isnan(given), end_energies(table)[1], given)
+
+
 def storage_faults(table: Table, profiles: Profiles) -> Iterator[Fault]:
     """`table` is that of the first step."""
     for column in (column for column in _ONCE if ("storage", column) in profiles):
@@ -94,6 +103,12 @@ def profile_doubts(tables: Tables, profiles: Profiles) -> Iterator[Fault]:
                 f"the profile of p_mw does not limit what is controllable: {table.listed(unread)}. "
                 f"Give it as ('{name}', 'max_p_mw') too"
             )
+
+
+def efficiency_doubts(table: Table) -> Iterator[Fault]:
+    for column in ("charge_efficiency_percent", "discharge_efficiency_percent"):
+        if (fraction := table.in_service & (table[column] <= 1)).any():
+            yield Fault(f"{column} is 1 % or less: {table.listed(fraction)}. Write 95 for 0.95")
 
 
 def _ever(table: Table, profiles: Profiles, flag: str) -> Floats:

@@ -299,6 +299,20 @@ def test_doubts_about_storages_and_profiles():
     assert len(caught) == 1
 
 
+def test_efficiency_as_a_fraction_is_doubted():
+    with pytest.warns(cc.InputWarning, match="Write 95 for 0.95"):
+        cc.run_schedule(market(efficiency=0.95), prices(10, 20))
+
+
+@pytest.mark.parametrize(("final", "soc"), [(np.nan, 100.0), (40.0, 40.0)])
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_storage_that_shrinks_ends_within_its_last_size(final, soc, horizon):
+    net = market(efficiency=100.0, final_soc_percent=final)
+    sizes = {("storage", "max_e_mwh"): pd.DataFrame({0: [20.0, 8.0, 5.0]})}
+    schedule = cc.run_schedule(net, prices(10, 10, 10) | sizes, horizon=horizon)
+    assert schedule.output[SOC].iloc[-1, 0] == pytest.approx(soc, abs=1e-3)
+
+
 def test_time_series_with_a_storage_names_run_schedule():
     net = market()
     ConstControl(

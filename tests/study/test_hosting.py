@@ -171,3 +171,8 @@ def test_voltage_collapse_stops_a_plant_that_no_limit_does():
     found = cc.hosting_capacity(net, 1, 70, 10).loc[1]
     assert found.installed_mw == pytest.approx(nose_mw / (0.7 + 0.1 * Z), rel=0.02)
     assert found.limit == "no power flow"
+
+
+def test_output_as_a_fraction_is_doubted():
+    with pytest.warns(cc.InputWarning, match="Write 70 for 0.7"):
+        cc.hosting_capacity(feeder(), 3, 0.7, 0.1)

@@ -16,7 +16,12 @@ from pandapower_cc.net.controllers import controller_doubts
 from pandapower_cc.net.profiles import Profiles, checked_profiles, gap_faults, net_at
 from pandapower_cc.net.step_length import step_length
 from pandapower_cc.net.tables import read_tables
-from pandapower_cc.net.time_steps import profile_doubts, storage_faults, storage_table
+from pandapower_cc.net.time_steps import (
+    efficiency_doubts,
+    profile_doubts,
+    storage_faults,
+    storage_table,
+)
 from pandapower_cc.results.inputs_only import inputs_only
 
 MOST_BUS_STEPS = 250_000
@@ -78,7 +83,8 @@ def plan_schedule(
     }
     lean = inputs_only(net, bool(keywords.get("run_control")))
     start = net_at(lean, whole, 0)
-    faults += storage_faults(storage_table(read_tables(start, []), faults), profiles)
+    storages = storage_table(read_tables(start, []), faults)
+    faults += storage_faults(storages, profiles)
     keywords = (
         {**keywords, "backend": "ipopt"}
         if keywords.get("backend", "auto") == "auto"
@@ -92,7 +98,7 @@ def plan_schedule(
         faults += error.faults
     if faults:
         raise InputError(faults)
-    doubts = [*profile_doubts(first.network.tables, profiles)]
+    doubts = [*profile_doubts(first.network.tables, profiles), *efficiency_doubts(storages)]
     doubts += () if first.settings.run_control else controller_doubts(net)
     own = copy.deepcopy((lean, profiles))
     return Plan(*own, keywords, hours, float(correlation), horizon, first, doubts)

@@ -9,7 +9,7 @@ from pandapower_cc.margins.drift import Drift
 from pandapower_cc.method.timeline import Past, Timeline
 from pandapower_cc.model.time_step import TimeStep
 from pandapower_cc.net.case import Case
-from pandapower_cc.net.time_steps import end_energies, read_time_step, storage_table
+from pandapower_cc.net.time_steps import end_energies, final_energies, read_time_step, storage_table
 from pandapower_cc.run.schedule.plan import Plan, at_step
 
 
@@ -24,8 +24,9 @@ class Window:
         self._numbers: dict[str, int] = {}
         self._past: Past | None = None
         network = plan.first.network
-        energies = end_energies(storage_table(network.tables, []))
-        self._start, self._final = (each / network.grid.base_mva for each in energies)
+        storages = storage_table(network.tables, [])
+        self._start = end_energies(storages)[0] / network.grid.base_mva
+        self._final = final_energies(storages, plan.profiles) / network.grid.base_mva
 
     def extend(self, stop: int) -> None:
         """Up to that position. Raises one `InputError`, with each fault's first step."""
@@ -47,6 +48,7 @@ class Window:
         """A window that ends early aims for its share of the way to the final state of charge."""
         moving = [case.problem.moving_units for case in self.cases]
         target = self._start + self._stop / len(self._plan.times) * (self._final - self._start)
+        target = np.minimum(target, self._steps[-1].stores.highest)
         directions = np.zeros((len(self._steps), len(target)), np.int64)
         return Timeline([*self._steps], moving, self._past or self._at_start(), target, directions)
 

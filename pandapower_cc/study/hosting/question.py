@@ -86,6 +86,9 @@ class Question:
             faults.append(Fault("must be above 0", column="output_percent"))
         if faults:
             raise InputError(faults)
+        doubts = [] if settings.run_control else list(controller_doubts(net))
+        if output.max() <= 0.01:
+            doubts.append(Fault("is never above 1 %. Write 70 for 0.7", column="output_percent"))
         return cls(
             net=inputs_only(net, settings.run_control),
             output=np.maximum(output, _LEAST_OUTPUT),
@@ -94,7 +97,7 @@ class Question:
             keywords=own | {"backend": "ipopt"},
             over_time=over_time,
             nominal_mw=base_mva(read_tables(net, [])),
-            doubts=[] if settings.run_control else list(controller_doubts(net)),
+            doubts=doubts,
         )
 
     @property
