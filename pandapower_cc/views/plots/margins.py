@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 MOST_BARS = 15
 _NAMED = 4
 
+_BAND = 0.28
+"""Of the height of a voltage profile: the panel of its band."""
+
 
 def voltage_profile(net: pandapowerNet, ax: Axes | None = None) -> Axes:
     """Each bus's voltage, from low to high, between its limits.
@@ -73,14 +76,14 @@ def draw_voltage_profile(net: pandapowerNet, ax: Axes | None) -> Axes:
     pad = 0.06 * (shown.max() - shown.min()) + 1e-4
     ax.set(xlim=(edges[0], edges[-1]), ylim=(shown.min() - pad, shown.max() + pad))
     ax.set(xlabel="bus" if few else "buses, by rising voltage", ylabel="voltage, p.u.")
-    _name_worst(net, ax, vm, np.fmin(upper - vm - high, vm - low - lower))
     if not few:
         _band_alone(ax, edges, low, high)
+    _name_worst(net, ax, vm, np.fmin(upper - vm - high, vm - low - lower), 0.0 if few else _BAND)
     legend(ax)
     return ax
 
 
-def _name_worst(net: pandapowerNet, ax: Axes, vm: pd.Series, room: pd.Series) -> None:
+def _name_worst(net: pandapowerNet, ax: Axes, vm: pd.Series, room: pd.Series, floor: float) -> None:
     """The buses with the highest risk, and then those whose band comes closest to a limit."""
     risk = stored_risk(net)
     chance = risk[risk["limit"].str.endswith("vm_pu")].groupby("element")["probability"].max()
@@ -88,18 +91,23 @@ def _name_worst(net: pandapowerNet, ax: Axes, vm: pd.Series, room: pd.Series) ->
     worst = order.dropna().sort_values(["safe", "room"]).index[: min(_NAMED, len(vm) // 3 + 1)]
     places = np.column_stack([vm.index.get_indexer(worst), vm[worst]])
     number_places(
-        ax, places, [element(net, "bus", bus) for bus in worst], "lower right", (0.99, 0.1)
+        ax, places, [element(net, "bus", bus) for bus in worst], "lower right", (0.99, floor + 0.1)
     )
 
 
 def _band_alone(ax: Axes, edges: Floats, low: pd.Series, high: pd.Series) -> None:
-    """On a scale of its own, below. Among many buses it would be thinner than the line."""
-    below = ax.inset_axes((0.0, -0.42, 1.0, 0.36), sharex=ax)
+    """On a scale of its own, below. Among many buses it would be thinner than the line.
+
+    It takes the bottom of `ax`, since a figure's layout leaves no room for an inset outside.
+    """
+    bottom, top = ax.get_ylim()
+    ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
+    ax.set_ylim(bottom - (top - bottom) * _BAND / (1 - _BAND), top)
+    below = ax.inset_axes((0.0, 0.0, 1.0, _BAND), sharex=ax)
     below.stairs(high, edges, baseline=-low, fill=True, color=SKY, edgecolor=BLUE, linewidth=0.3)
-    below.set_ylabel("band, p.u.")
-    below.text(0.99, 0.04, ax.get_xlabel(), ha="right", size="small", transform=below.transAxes)
-    ax.set_xlabel("")
-    ax.tick_params(labelbottom=False)
+    below.yaxis.tick_right()
+    below.text(0.01, 0.94, "band, p.u.", va="top", size="small", transform=below.transAxes)
+    ax.set_xticks([])
 
 
 def _voltage_limit(net: pandapowerNet, column: str) -> pd.Series:
