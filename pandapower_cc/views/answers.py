@@ -10,6 +10,7 @@ from pandapower_cc.results.nminus1 import NO_POWER_FLOW
 from pandapower_cc.views.subject import Subject
 from pandapower_cc.views.words import element, limit_words, number, percent, unit_of, when
 
+_KEYS = ["et", "element", "limit"]
 _LISTED = 3
 _BETTER = 0.1
 """The part by which a forecast is taken to improve."""
@@ -26,7 +27,7 @@ def limits_to_blame(subject: Subject) -> list[str]:
     lines = [f"{_limit(subject, row)}: breaks with {percent(row['probability'])}" for row in short]
     lines += [outage_line(subject, row) for row in failed.head(_LISTED).to_dict("records")]
     lines += [
-        f"{_limit(subject, row)}: its margin costs about {_cost(subject, row['worth'])}"
+        f"{_limit(subject, row)}: {percent(round(row['share'], 2))} of what margins cost"
         for row in _dearest(subject).to_dict("records")
     ]
     return lines[: _LISTED + 1]
@@ -76,15 +77,17 @@ def _advice(subject: Subject) -> Iterator[str]:
 
 
 def _dearest(subject: Subject) -> pd.DataFrame:
-    """The limits whose margins cost most, at their prices. One of a schedule shows at one step."""
+    """The limits whose margins cost most, each at its dearest step and outage, with its `share`.
+
+    Prices are slopes, so price times margin adds up to more than the premium where costs are convex.
+    """
     risk = pd.concat([subject.risk, subject.after]) if len(subject.after) else subject.risk
     risk = risk.reindex(columns=risk.columns.union(["price"]))
     risk = risk.assign(worth=risk["price"] * risk["margin"])
-    risk = risk[
-        risk["met"] & (risk["worth"] > max(_least(subject), _NOTABLE * risk["worth"].max()))
-    ]
-    ranked = risk.sort_values("worth", ascending=False)
-    return ranked.drop_duplicates(["et", "element", "limit"]).head(_LISTED)
+    risk = risk[risk["met"] & (risk["worth"] > _least(subject))]
+    risk = risk.assign(share=risk.groupby(_KEYS)["worth"].transform("sum") / risk["worth"].sum())
+    ranked = risk.sort_values(["share", "worth"], ascending=False).drop_duplicates(_KEYS)
+    return ranked[ranked["share"] >= _NOTABLE].head(_LISTED)
 
 
 def _least(subject: Subject) -> float:

@@ -211,3 +211,12 @@ def test_cells_are_read_as_the_run_reads_them():
     dispatch = Page(cc.report(net)).sections["dispatch"]
     assert ("gen 0" in dispatch, "retired" in dispatch) == (True, False)
     assert list(branches(net).element) == [0, 1, 2]
+
+
+def test_limits_are_blamed_by_their_share_of_what_margins_cost():
+    net = nets.bundled("case39")
+    pp.runcc_opf(net, std_percent=8)
+    blamed = re.findall(r"(\d+)\s% of what margins cost", cc.report(net, None))
+    worth = net.res_cc_risk.price * net.res_cc_risk.margin
+    expected = 100 * worth.nlargest(3) / worth.sum()
+    assert list(map(int, blamed)) == expected.round().tolist()
