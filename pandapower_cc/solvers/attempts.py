@@ -70,9 +70,14 @@ SHARPENED = _warm(1e-5, 1e-6, 100)
 """From the solution with blunted kinks."""
 
 
-def cold(hasty: bool) -> Attempts:
-    """A hasty one gives up early, because the search for a conflict follows."""
-    return [_LOQO | _HASTY | {"max_resto_iter": 2}] if hasty else [{}]
+def cold(large: bool, first: bool) -> Attempts:
+    """A large grid's `first` gives up early, because the search for a conflict follows.
+
+    Its later ones are the last resort. A congested grid can take several hundred steps.
+    """
+    if not large:
+        return [{}]
+    return [_LOQO | _HASTY | {"max_resto_iter": 2}] if first else [{"max_iter": 1000}]
 
 
 def warm(start: Start, hasty: bool) -> Attempts:

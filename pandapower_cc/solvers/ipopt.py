@@ -145,7 +145,7 @@ class IpoptSolver:
 
     def _attempts(self, bounds: Bounds, start: Point) -> Attempts:
         if not start.prices:
-            return attempts.cold(self._is_large and self._built is None)
+            return attempts.cold(self._is_large, self._built is None)
         if np.abs(self._opf.mismatch(start)).max() >= _CLOSE:
             return attempts.warm("other_demand", self._is_large)
         is_close = bounds.excess(self._opf.quantities(start)).max() < _CLOSE

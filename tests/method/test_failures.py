@@ -16,6 +16,7 @@ from pandapower_cc.method.acceleration import Acceleration
 from pandapower_cc.method.opf_step import tightened_opf
 from pandapower_cc.net.case import read_case
 from pandapower_cc.run import solving
+from pandapower_cc.solvers import attempts
 from pandapower_cc.solvers.elastic import ElasticProgram, Slacks
 from pandapower_cc.solvers.interface import SolveFailed
 from pandapower_cc.solvers.ipopt import IpoptSolver
@@ -266,3 +267,14 @@ def test_a_solve_that_is_cut_off_names_errors_that_are_too_large(monkeypatch):
     with pytest.raises(cc.CCOPFNotConverged, match="errors are too large") as caught:
         pp.runcc_opf(net)
     assert caught.value.limits.margin.max() > 500
+
+
+def test_a_start_tried_in_haste_is_tried_again_with_patience(monkeypatch):
+    net = nets.matpower("case1354pegase")
+    starts = tightened_opf.starts
+    monkeypatch.setattr(tightened_opf, "starts", lambda opf: iter([next(starts(opf))]))
+    monkeypatch.setattr(tightened_opf, "closest_power_flow", lambda *_: None)
+    monkeypatch.setitem(attempts._LOQO, "max_iter", 2)
+    monkeypatch.setitem(attempts.COMMON, "max_iter", 2)
+    pp.runcc_opf(net, 0.5, std_percent=0, opf_flow_lim="S", backend="ipopt")
+    assert net.res_cost == pytest.approx(74069.35, abs=0.01)  # MATPOWER's optimum

@@ -17,6 +17,7 @@ from pandapower_cc.method.warm_start import WarmStart
 from pandapower_cc.model.arrays import Floats
 from pandapower_cc.model.problem import Opf, Point
 from pandapower_cc.model.reactive_split import shared_margins
+from pandapower_cc.solvers.attempts import LARGE
 from pandapower_cc.solvers.backends import WithFallback
 from pandapower_cc.solvers.interface import Solution, SolveFailed, Solver
 from pandapower_cc.solvers.ipopt import IpoptSolver
@@ -83,7 +84,9 @@ class TightenedOpf:
             status = failure.status
         closest = closest_power_flow(opf, starts(opf), self._in_process.options)
         if closest is None or closest.feasible:
-            for start in chain([closest.point] if closest else [], islice(starts(opf), 1, None)):
+            # On a large grid the first start has only been tried in haste.
+            others = islice(starts(opf), int(opf.grid.n_bus < LARGE), None)
+            for start in chain([closest.point] if closest else [], others):
                 try:
                     return self.solver.solve(opf.own_bounds, start)
                 except SolveFailed as failure:
