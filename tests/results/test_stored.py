@@ -56,6 +56,7 @@ def test_solved_net_survives(tmp_path, suffix, run):
         )
     before, after = (cc.validate(each, 400) for each in (net, loaded))
     pd.testing.assert_frame_equal(after.limits, before.limits, atol=1e-6)
+    loaded.load["name"] = net.load["name"]  # pp.from_excel itself reads "007" as 7.0
     page = cc.report(loaded, validation=after)
     assert page.count("<img") == 4
     assert (
