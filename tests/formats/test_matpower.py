@@ -498,6 +498,7 @@ def test_all_faults_come_in_one_error(read):
     assert [fault.column for fault in error.value.faults] == ["GEN_BUS", "BR_X"]
 
 
+@pytest.mark.slow
 def test_reading_is_silent_and_imports_its_dependency_late(write):
     script = (
         "import sys, pandapower\n"

@@ -79,6 +79,7 @@ def test_bounds_cover_the_curved_response(name):
     assert solved.res_bus.vm_pu[1] == pytest.approx(0.85, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_optimal_factors_cannot_hide_in_the_linearisation(monkeypatch):
     """They find a point where a unit's Q has no linear term, and rises with either sign of error."""
     # The cost of balancing energy would spread the factors, and lead away from that point.

@@ -193,6 +193,7 @@ def test_a_start_that_fails_is_not_the_end(monkeypatch):
     assert net.res_cost == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_cycle_is_damped(monkeypatch):
     net, costs, iteration = nets.matpower("case300"), [], search.Iteration
     with monkeypatch.context() as patch, pytest.raises(cc.CCOPFNotConverged, match="still move"):  # noqa: PT012

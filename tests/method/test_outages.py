@@ -87,6 +87,7 @@ def test_limit_after_an_outage_breaks_at_the_quantile_in_runpp(epsilon):
     assert sampled.rate_low < row.probability < sampled.rate_high
 
 
+@pytest.mark.slow
 def test_estimates_miss_no_outage_that_a_check_of_its_own_would_fail(monkeypatch):
     net = solved(after_outage(nets.matpower("case39")), std_percent=3)
     monkeypatch.setattr(screening.Screen, "_plain_outages", lambda _: iter(()))
@@ -290,6 +291,7 @@ def test_bad_columns_are_refused():
         cc.tightened_net(solved(ring()))
 
 
+@pytest.mark.slow
 def test_time_series_and_studies_give_the_separate_runs():
     loads = pd.DataFrame({0: [80.0, 84.0, 76.0]})
     separate = []
@@ -311,6 +313,7 @@ def test_time_series_and_studies_give_the_separate_runs():
     np.testing.assert_allclose(writer.output["res_cc_summary.cost"][0], separate, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_command_line_report_and_saved_net(tmp_path, capsys):
     grid, out, page = (tmp_path / name for name in ("net.json", "out.xlsx", "page.html"))
     save_net(ring(), grid)

@@ -54,6 +54,7 @@ def _case30(extra):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("extra", "met"), [(0.0, True), (0.015, True), (0.5, False)])
+@pytest.mark.slow
 def test_price_is_the_slope_of_the_cost(extra, met, method):
     """Just inside the edge, beyond it by less than the tolerance, and in a shortfall."""
     keywords = {"std_percent": 2, "participation": "capacity", "tolerance": 1e-7, "method": method}
@@ -151,10 +152,8 @@ BANDS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["line", *(pytest.param(name, marks=pytest.mark.slow) for name in BANDS if name != "line")],
-)
+@pytest.mark.parametrize("name", list(BANDS))
+@pytest.mark.slow
 def test_nothing_fails_or_jumps_at_the_edge(name, caplog):
     make, keywords = BANDS[name]
     keywords = keywords | {"tolerance": 1e-6}

@@ -141,6 +141,7 @@ def test_failed_run_tells_all_its_doubts_at_once():
     assert [len(each.message.faults) for each in told] == [2]
 
 
+@pytest.mark.slow
 def test_study_notes_them():
     study = cc.run_study(_bare(), {"epsilon": [0.05]}, std_percent=5)
     assert study["notes"].iloc[0].count("nothing is guaranteed") == 1

@@ -218,6 +218,7 @@ def _with_outages():
     ],
     ids=["caps", "saturation", "controllers", "taps", "history", "outages"],
 )
+@pytest.mark.slow
 def test_it_combines(make):
     net, profiles, keywords = make()
     schedule = cc.run_schedule(net, profiles, time_correlation=0.6, **keywords)

@@ -125,9 +125,8 @@ def _alive(process):
         return False
 
 
-@pytest.mark.parametrize(
-    "moment", ["while workers import", pytest.param("while they solve", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("moment", ["while workers import", "while they solve"])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_study_cleanly(tmp_path, moment):
     file, scratch = tmp_path / "study.jsonl", tmp_path / "scratch"
     scratch.mkdir()

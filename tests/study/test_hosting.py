@@ -71,6 +71,7 @@ def test_plants_together_just_meet_the_guarantee():
     assert 0.04 < worst.rate < 0.06
 
 
+@pytest.mark.slow
 def test_profiles_hold_at_the_worst_step():
     net = feeder()
     profiles = {("load", "p_mw"): pd.DataFrame([[6.0, 1.0], [1.0, 0.1], [6.0, 2.0]])}
@@ -81,6 +82,7 @@ def test_profiles_hold_at_the_worst_step():
     assert found.time_step == 1
 
 
+@pytest.mark.slow
 def test_controllers_caps_and_outages_count():
     net = controlled.continuous(feeder(), vm_pu=0.98)
     found = cc.hosting_capacity(net, 3, run_control=True).installed_mw[3]
