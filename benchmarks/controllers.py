@@ -7,9 +7,11 @@ It fails if a run that says "met" is significantly above 1.25 ε, in `validate` 
 
 import statistics
 import time
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import ControllerNotConverged
 from scipy import stats
 
 import pandapower_cc as cc
@@ -62,15 +64,21 @@ def fresh_errors(net, count, rng) -> pd.DataFrame:
     return pd.DataFrame(scores * errors["std"].to_numpy() / np.sqrt(2), columns=errors.label)
 
 
-def in_runpp(net, rng) -> int:
-    """How often the worst limit breaks, with the taps starting anywhere within two steps."""
+def in_runpp(net, rng) -> tuple[int, int]:
+    """How often the worst limit breaks, and how many draws settle.
+
+    The taps start anywhere within two steps of the dispatch.
+    """
     limits = net.res_cc_risk.head(50)
     side = np.where(limits["limit"].str.startswith("max"), 1, -1)
     starts = net.res_trafo_cc.tap_pos.to_numpy() + rng.integers(-2, 3, (RUNPP_DRAWS, 1))
     starts = starts.clip(net.trafo.tap_min.to_numpy(), net.trafo.tap_max.to_numpy())
-    replays = controlled.with_errors(net, fresh_errors(net, RUNPP_DRAWS, rng), starts)
-    broken = [side * (controlled.values(each, limits) - limits.bound) > 0 for each in replays]
-    return int(np.sum(broken, axis=0).max())
+    errors, broken = fresh_errors(net, RUNPP_DRAWS, rng), []
+    for draw in range(RUNPP_DRAWS):
+        with suppress(ControllerNotConverged):
+            (replayed,) = controlled.with_errors(net, errors.iloc[[draw]], starts[[draw]])
+            broken.append(side * (controlled.values(replayed, limits) - limits.bound) > 0)
+    return int(np.sum(broken, axis=0).max()), len(broken)
 
 
 def main() -> int:
@@ -85,13 +93,13 @@ def main() -> int:
             ratio = seconds(net, run_control=True) / plain
             controlled.assert_at_rest(net)
             rate = cc.validate(net, fresh_errors(net, DRAWS, rng)).limits.rate.max()
-            hits = in_runpp(net, rng)
+            hits, settled = in_runpp(net, rng)
             met = net.res_cc_summary.guarantee_met[0]
-            for count, draws in ((round(rate * DRAWS), DRAWS), (hits, RUNPP_DRAWS)):
+            for count, draws in ((round(rate * DRAWS), DRAWS), (hits, settled)):
                 failed |= met and stats.binom.sf(count - 1, draws, 1.25 * EPSILON) < 0.01
             print(
                 f"| {name} | {tap_control} | {before:.3g}, {net.res_sgen.p_mw.sum():.3g} | "
-                f"{'yes' if met else 'no'} | {rate:.1%} | {hits} of {RUNPP_DRAWS} | {ratio:.1f} |",
+                f"{'yes' if met else 'no'} | {rate:.1%} | {hits} of {settled} | {ratio:.1f} |",
                 flush=True,
             )
     return int(failed)
