@@ -173,3 +173,14 @@ def test_nothing_fails_or_jumps_at_the_edge(name, caplog):
         assert (np.abs(np.diff(worst)) <= np.diff(steps) + 1e-4).all()
         assert worst[0] < 0.0501
     assert not caplog.text
+
+
+@pytest.mark.slow
+def test_a_tiny_margin_is_not_sold_in_the_shortfall_of_others():
+    """Some of its units have a P range of a few kW, and margins of some watts."""
+    net = nets.matpower("case2383wp")
+    pp.runcc_opf(net, std_percent=2, participation="capacity", opf_flow_lim="S")
+    assert not net.res_cc_summary.guarantee_met[0]
+    of_p = net.res_cc_risk.query("limit in ('min_p_mw', 'max_p_mw')")
+    assert (of_p["margin"].between(1e-6, 1e-4)).sum() > 5
+    assert of_p["met"].all()

@@ -95,7 +95,7 @@ class Shortfall:
             iterations = iterations + (solution.iterations or 0)
             dear = (margins > 0) & ~self._soft & (solution.point.price_of(limits) > self._penalty)
             headroom = limits.headroom(opf.quantities(solution.point))
-            given_up = headroom < (1 - _GIVEN_UP) * margins - 100 * ACCURACY
+            given_up = headroom < (1 - _GIVEN_UP) * margins - risk.noise
             sold = given_up & (self._penalty < self._full)
             if not (dear | sold).any():
                 return Solution(solution.point, iterations)
