@@ -3,6 +3,7 @@
 python -m benchmarks.validation
 """
 
+import logging
 import sys
 import time
 import warnings
@@ -70,6 +71,7 @@ def speed_ratio(name, net, **settings) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
     table()
     print("\n| Per draw | validate ms | runpp ms | Ratio |\n|---|---|---|---|")
     ratios = [
