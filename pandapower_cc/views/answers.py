@@ -7,10 +7,9 @@ import pandas as pd
 
 from pandapower_cc.results.messages import remedies
 from pandapower_cc.results.nminus1 import NO_POWER_FLOW
-from pandapower_cc.views.subject import Subject
+from pandapower_cc.views.subject import LIMIT_KEYS, Subject
 from pandapower_cc.views.words import element, limit_words, number, percent, unit_of, when
 
-_KEYS = ["et", "element", "limit"]
 _LISTED = 3
 _BETTER = 0.1
 """The part by which a forecast is taken to improve."""
@@ -85,8 +84,10 @@ def _dearest(subject: Subject) -> pd.DataFrame:
     risk = risk.reindex(columns=risk.columns.union(["price"]))
     risk = risk.assign(worth=risk["price"] * risk["margin"])
     risk = risk[risk["met"] & (risk["worth"] > _least(subject))]
-    risk = risk.assign(share=risk.groupby(_KEYS)["worth"].transform("sum") / risk["worth"].sum())
-    ranked = risk.sort_values(["share", "worth"], ascending=False).drop_duplicates(_KEYS)
+    risk = risk.assign(
+        share=risk.groupby(LIMIT_KEYS)["worth"].transform("sum") / risk["worth"].sum()
+    )
+    ranked = risk.sort_values(["share", "worth"], ascending=False).drop_duplicates(LIMIT_KEYS)
     return ranked[ranked["share"] >= _NOTABLE].head(_LISTED)
 
 
